@@ -1,0 +1,1 @@
+"""A tiered cache and burst buffer for Kubernetes."""

@@ -1,0 +1,1 @@
+"""The resource models: the one source of the CRDs and the API reference."""

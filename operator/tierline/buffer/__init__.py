@@ -1,0 +1,1 @@
+"""The flusher that runs beside each Memcached of a burst-buffer pool."""

@@ -1,0 +1,23 @@
+"""Options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tierline.api.names import RPC_PORT
+
+
+class Format(StrEnum):
+    TABLE = "table"
+    JSON = "json"
+
+
+Output = Annotated[Format, typer.Option("--output", "-o", help="A table for people, or JSON for scripts.")]
+Namespace = Annotated[str | None, typer.Option("--namespace", "-n", help="Default: that of the kubeconfig's context.")]
+
+DEFAULT_RPC = f":{RPC_PORT}"
+ConfigFile = Annotated[Path, typer.Option("--config", help="The configuration that the operator wrote.")]
+RpcAddress = Annotated[str, typer.Option("--rpc", help="HOST:PORT for other daemons, probes and metrics.")]
+WatchSecret = Annotated[bool, typer.Option("--watch-secret", help="Follow the configuration through the API server.")]

@@ -1,0 +1,1 @@
+"""The operator: Kopf handlers, manifest builders and the pod webhook."""

@@ -1,0 +1,1 @@
+"""Access to Kubernetes for the operator, the scheduler and the command line."""

@@ -1,0 +1,1 @@
+"""The cache-master: catalog, leases, eviction and replication."""

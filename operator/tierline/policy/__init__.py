@@ -1,0 +1,1 @@
+"""Pure decisions, shared by the daemons, the simulators and the what-if commands."""

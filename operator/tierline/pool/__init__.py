@@ -1,0 +1,1 @@
+"""A burst-buffer pool as its clients see it."""

@@ -1,0 +1,1 @@
+"""Plans and starts prefetches and warm-ups."""

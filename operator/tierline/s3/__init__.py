@@ -1,0 +1,1 @@
+"""The S3 wire protocol: HTTP, SigV4 and XML."""

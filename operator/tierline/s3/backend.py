@@ -1,0 +1,28 @@
+"""What the endpoint asks of whoever holds the data."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from tierline.store import Chunk, ObjectInfo, Store
+
+
+class Bucket(Store, Protocol):
+    """A store that can also answer a hit without awaiting anything."""
+
+    @property
+    def writable(self) -> bool: ...
+
+    def head_now(self, key: str) -> ObjectInfo | None:
+        """What `head` would return, or None if that needs I/O."""
+
+    def read_now(self, info: ObjectInfo, start: int, stop: int) -> Sequence[Chunk] | None:
+        """What `read` would yield, or None if that means waiting. The chunks stay valid while referenced."""
+
+
+class Backend(Protocol):
+    def bucket(self, name: str, caller: str) -> Bucket:
+        """The bucket as one access key id uses it, or `NoSuchBucket`. Called for every request."""
+
+    def bucket_names(self) -> list[str]: ...
+
+    def secret_for(self, access_key_id: str) -> str | None: ...

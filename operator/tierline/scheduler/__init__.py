@@ -1,0 +1,1 @@
+"""Places gated pods where their data is."""

@@ -1,0 +1,1 @@
+"""The cache-slave: one node's tiers and its S3 endpoint."""

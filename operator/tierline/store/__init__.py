@@ -1,0 +1,6 @@
+"""The one interface to objects. Origins, pools, scratch and the cache all implement it, so they stack."""
+
+from tierline.store.errors import StoreError
+from tierline.store.objects import ALWAYS, Attributes, Body, Chunk, Condition, ObjectInfo, Page, Part, Store
+
+__all__ = ["ALWAYS", "Attributes", "Body", "Chunk", "Condition", "ObjectInfo", "Page", "Part", "Store", "StoreError"]

@@ -1,0 +1,52 @@
+"""Failures, named as S3 names them so that they reach a client unchanged from any depth."""
+
+
+class StoreError(Exception):
+    """The message is shown to users, so it names the cause and never holds a key."""
+
+    code = "InternalError"
+    status = 500
+
+    def __init_subclass__(cls, status: int) -> None:
+        cls.code, cls.status = cls.__name__, status
+
+    @staticmethod
+    def of(code: str, status: int, message: str) -> "StoreError":
+        """An error with any S3 code; one that has a class here gets that class."""
+        known = {kind.code: kind for kind in StoreError.__subclasses__()}
+        error = known.get(code, StoreError)(message)
+        error.code, error.status = code, status
+        return error
+
+
+class InvalidArgument(StoreError, status=400): ...
+
+
+class InvalidPart(StoreError, status=400): ...
+
+
+class AccessDenied(StoreError, status=403): ...
+
+
+class NoSuchBucket(StoreError, status=404): ...
+
+
+class NoSuchKey(StoreError, status=404): ...
+
+
+class NoSuchUpload(StoreError, status=404): ...
+
+
+class PreconditionFailed(StoreError, status=412): ...
+
+
+class VersionChanged(StoreError, status=503):
+    """The version being read is gone. Look the key up again."""
+
+
+class SlowDown(StoreError, status=503):
+    """There is no room now; the same request may succeed later."""
+
+
+class ServiceUnavailable(StoreError, status=503):
+    """The origin or another daemon cannot be reached."""

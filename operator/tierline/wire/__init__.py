@@ -1,0 +1,1 @@
+"""What the daemons share: their configuration, their calls to one another and their start-up."""

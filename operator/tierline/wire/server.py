@@ -1,0 +1,122 @@
+"""The answering side of `rpc`, with the probes and metrics that need no key."""
+
+import base64
+import logging
+import socket
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from contextlib import aclosing, asynccontextmanager
+
+from aiohttp import ClientError, web
+from aiohttp.http import HttpProcessingError
+from msgspec import DecodeError, msgpack
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from tierline.store import Body, Chunk, StoreError
+from tierline.store.errors import AccessDenied, InvalidArgument, ServiceUnavailable
+from tierline.wire.rpc import (
+    REQUEST_HEADER,
+    SIGNATURE_HEADER,
+    Call,
+    Download,
+    Failure,
+    Reply,
+    Request,
+    Upload,
+    is_signed,
+)
+
+log = logging.getLogger(__name__)
+
+MAX_MESSAGE = 32 * 1024 * 1024
+_Route = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+class RpcServer:
+    """Handlers may be added while it runs. One goes on to its end even if its caller hangs up."""
+
+    def __init__(self, key: Callable[[], str]) -> None:
+        self.ready = False
+        self._key = key
+        self._routes: dict[str, _Route] = {}
+
+    def on_call(self, method: Call[Request, Reply], handler: Callable[[Request], Awaitable[Reply]]) -> None:
+        async def route(http: web.Request) -> web.StreamResponse:
+            request = self._open(http, method.request, await http.read())
+            return web.Response(body=msgpack.encode(await handler(request)))
+
+        self._routes[method.name] = route
+
+    def on_download(self, method: Download[Request], handler: Callable[[Request], AsyncGenerator[Chunk, None]]) -> None:
+        async def route(http: web.Request) -> web.StreamResponse:
+            async with aclosing(handler(self._open(http, method.request, await http.read()))) as chunks:
+                first = await anext(chunks, b"")  # a failure this early can still be told to the caller
+                response = web.StreamResponse()
+                try:
+                    await response.prepare(http)
+                    await response.write(first)
+                    async for chunk in chunks:
+                        await response.write(chunk)
+                except Exception as error:
+                    if not isinstance(error, StoreError | ConnectionError):
+                        log.exception("%s failed", method.name)
+                    if http.transport:
+                        http.transport.abort()
+                return response
+
+        self._routes[method.name] = route
+
+    def on_upload(self, method: Upload[Request, Reply], handler: Callable[[Request, Body], Awaitable[Reply]]) -> None:
+        async def route(http: web.Request) -> web.StreamResponse:
+            try:
+                message = base64.b64decode(http.headers.get(REQUEST_HEADER, ""))
+            except ValueError:
+                message = b""
+            request = self._open(http, method.request, message)
+            return web.Response(body=msgpack.encode(await handler(request, _body(http))))
+
+        self._routes[method.name] = route
+
+    @asynccontextmanager
+    async def serving(self, listener: socket.socket) -> AsyncIterator[None]:
+        app = web.Application(client_max_size=MAX_MESSAGE)
+        app.router.add_post("/rpc/{name}", self._dispatch)
+        app.router.add_get("/-/{probe:live|ready|metrics}", self._probe)
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1, max_field_size=65536, read_bufsize=256 * 1024)
+        await runner.setup()
+        try:
+            await web.SockSite(runner, listener, backlog=1024).start()
+            yield
+        finally:
+            await runner.cleanup()
+
+    def _open(self, http: web.Request, kind: type[Request], message: bytes) -> Request:
+        if not is_signed(self._key(), http.match_info["name"], message, http.headers.get(SIGNATURE_HEADER, "")):
+            raise AccessDenied("the call is not signed with this namespace's key, or its clock is far off")
+        try:
+            return msgpack.decode(message, type=kind)
+        except DecodeError as error:
+            raise InvalidArgument(f"bad request: {error}") from error
+
+    async def _dispatch(self, http: web.Request) -> web.StreamResponse:
+        name = http.match_info["name"]
+        try:
+            if name not in self._routes:
+                raise ServiceUnavailable(f"nothing here answers {name}")
+            return await self._routes[name](http)
+        except StoreError as error:
+            return web.Response(status=error.status, body=msgpack.encode(Failure(error.code, str(error))))
+
+    async def _probe(self, http: web.Request) -> web.Response:
+        if http.match_info["probe"] == "metrics":
+            return web.Response(body=generate_latest(), headers={"Content-Type": CONTENT_TYPE_LATEST})
+        if http.match_info["probe"] == "ready" and not self.ready:
+            return web.Response(status=503, text="not ready\n")
+        return web.Response(text="ok\n")
+
+
+async def _body(http: web.Request) -> AsyncIterator[bytes]:
+    try:
+        async for chunk in http.content.iter_any():
+            yield chunk
+    except (ConnectionError, ClientError, HttpProcessingError, web.RequestPayloadError) as error:
+        raise ServiceUnavailable("the upload broke off") from error
