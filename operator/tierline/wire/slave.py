@@ -1,5 +1,7 @@
 """What a cache-slave answers. Any slave can look at any Dataset; `FETCH` fills the tiers of the one that is called."""
 
+from typing import Literal
+
 from msgspec import Struct
 
 from tierline.store import ObjectInfo, Page
@@ -33,35 +35,42 @@ class Check(Struct, frozen=True):
     dataset: str
 
 
-class Fetch(Struct, frozen=True):
-    """Bring blocks of one version into a tier, from a slower tier, a peer or the origin.
-
-    The call returns when they are there, so ask for a few at a time. Readers share a fetch that is under way.
-    """
-
-    dataset: str
+class Wanted(Struct, frozen=True, array_like=True):
     info: ObjectInfo
     # Block indexes. None is the whole object.
     blocks: list[int] | None = None
-    # None lets the master choose. A block that is already in a faster tier stays there.
+
+
+class Fetch(Struct, frozen=True):
+    """Bring blocks into a tier, from a slower tier, a peer or the origin. Readers share a fetch that is under way.
+
+    The call returns once they are there and the master knows of them, so ask for a few at a time. Room is found
+    before any byte moves, and never at the cost of a block that is pinned, or prefetched and not yet read.
+    """
+
+    dataset: str
+    objects: list[Wanted]
+    # None is the fastest tier with room. A block that is already in a faster tier stays there.
     tier: str | None = None
-    pin: bool = False
-    # Count the blocks as prefetched, and later as used or wasted.
-    prefetch: bool = False
-    # The pod that will read them, which tells the master their set.
+    # Only a prefetch is counted, and later called used or wasted.
+    purpose: Literal["prefetch", "warm", "replica"] = "warm"
+    # The set that the objects belong to, or the pod that will read them, for the master.
+    set_name: str = ""
     pod: str = ""
+    may_evict: bool = True
     bytes_per_second: int | None = None
 
 
-class Fetched(Struct, frozen=True):
-    """Bytes, by what became of them. A version that is gone raises `VersionChanged`."""
-
-    # Already in that tier or a faster one.
+class Fetched(Struct):
+    # Bytes already in that tier or a faster one.
     present: int = 0
-    # Newly kept, by where they came from: a tier's name, "peer" or "origin".
+    # Bytes newly kept, by where they came from: a tier's name, "peer" or "origin".
     copied: dict[str, int] = {}
-    # Not kept: there was no room, or the disk failed.
-    refused: int = 0
+    # Keys not wholly kept for lack of room.
+    refused: list[str] = []
+    # Keys that could not be read, and why the first could not.
+    failed: list[str] = []
+    error: str = ""
     seconds: float = 0.0
 
 
