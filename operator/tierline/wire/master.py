@@ -62,16 +62,16 @@ class Invalidate(Struct, frozen=True):
     bucket: str
     keys: list[str]
     etag: str | None = None
+    # The caller's, which has already forgotten the keys and need not be asked.
+    boot: str = ""
 
 
 RENEW = Call("master.renew", Renew, Lease)
 # A slave that stops gives up its lease and its blocks, so that no write waits for it.
 LEAVE = Call("master.leave", Renew, Empty)
-# After a commit and before its acknowledgement. Returns once every lease holder, the caller included, has
-# answered FORGET or lost its lease: allow it 3 x LEASE_SECONDS.
+# After a commit and before its acknowledgement. Returns once every other lease holder has
+# answered the slave's FORGET or lost its lease: allow it 3 x LEASE_SECONDS.
 INVALIDATE = Call("master.invalidate", Invalidate, Empty)
-# Served by every slave: drop the keys' metadata, look-ups in flight and cached listings.
-FORGET = Call("slave.forget", Invalidate, Empty)
 
 
 # Reports and orders
@@ -105,6 +105,14 @@ class TierRoom(Struct, frozen=True):
     scratch: int = 0
 
 
+class Prefetched(Struct):
+    """Bytes prefetched, and of those the ones that were then read, or dropped unread."""
+
+    fetched: int = 0
+    used: int = 0
+    wasted: int = 0
+
+
 class Report(Struct, frozen=True):
     """Sent every `REPORT_SECONDS`, one at a time, and at once while there is a backlog.
 
@@ -125,6 +133,8 @@ class Report(Struct, frozen=True):
     fetching: list[tuple[Version, int]] = []
     # Body bytes taken from each bucket's origin since the last report, for any purpose.
     origin_bytes: dict[str, int] = {}
+    # Also since the last report.
+    prefetched: Prefetched = field(default_factory=Prefetched)
     # More pages of a start-over follow.
     syncing: bool = False
 
@@ -141,19 +151,10 @@ class Order(Struct, frozen=True, array_like=True, gc=False):
     keep: str = ""
 
 
-class Pin(Struct, frozen=True):
-    """Keys that start with `prefix` are never evicted."""
-
-    bucket: str
-    prefix: str
-
-
 class Orders(Struct, frozen=True):
     orders: list[Order] = []
     # The report was not taken: start over at sequence 0.
     resync: bool = False
-    # For when the slave must evict by itself.
-    pins: list[Pin] = []
 
 
 REPORT = Call("master.report", Report, Orders)
@@ -284,6 +285,8 @@ class Slave(Struct, frozen=True):
     tiers: dict[str, TierRoom]
     scores: dict[str, float]
     syncing: bool = False
+    # Bytes by tier.
+    pinned: dict[str, int] = {}
 
 
 class Locations(Struct, frozen=True):
@@ -297,7 +300,7 @@ LOCATE = Call("master.locate", Locate, Locations)
 
 
 class Evict(Struct, frozen=True):
-    """Keys, prefixes or globs to drop from every node. Pins that lie within them are lifted, unless declared."""
+    """Keys, prefixes or globs to drop from every node. What `Dataset.spec.warm` pins stays."""
 
     inputs: list[str]
 
@@ -311,8 +314,6 @@ class Evicted(Struct, frozen=True):
 
 # Returns once the slaves have dropped the blocks.
 EVICT = Call("master.evict", Evict, Evicted)
-# Kept across restarts, until EVICT. Pins in `Dataset.spec.warm` need no call.
-PIN = Call("master.pin", Pin, Empty)
 
 
 # Status
@@ -399,6 +400,7 @@ class Status(Struct, frozen=True):
     replication: dict[str, ReplicationStatus] = {}
     traffic: Traffic = field(default_factory=Traffic)
     nodes: dict[str, Traffic] = {}
+    prefetched: Prefetched = field(default_factory=Prefetched)
     # The 50 that read last, newest first.
     jobs: list[JobStatus] = []
     pods: dict[str, Traffic] = {}
