@@ -4,6 +4,9 @@ GROUP = "tierline.io"
 VERSION = "v1alpha1"
 
 COMPONENT_LABEL = "app.kubernetes.io/component"
+MANAGED_BY_LABEL = "app.kubernetes.io/managed-by"
+# Selects what the operator made in the teams' namespaces.
+MANAGED = f"{MANAGED_BY_LABEL}=tierline"
 PROFILE_LABEL = f"{GROUP}/profile"
 
 INPUTS = f"{GROUP}/inputs"
@@ -13,16 +16,32 @@ DISK_USE = f"{GROUP}/disk-use"
 SCRATCH = f"{GROUP}/scratch"
 INJECT = f"{GROUP}/inject"
 ABANDON_UNFLUSHED = f"{GROUP}/abandon-unflushed"
+GATED_AT = f"{GROUP}/gated-at"
 
+FINALIZER = f"{GROUP}/unflushed"
 GATE = f"{GROUP}/placement"
 SCHEDULER_NAME = "tierline"
 SCRATCH_BUCKET = "scratch"
+# The one profile that needs no resource.
+DEFAULT_PROFILE = "default"
+
+# Values of `COMPONENT_LABEL`.
+OPERATOR = "operator"
+SCHEDULER = "scheduler"
+MASTER = "cache-master"
+SLAVE = "cache-slave"
+PREFETCHER = "prefetcher"
+BUFFER = "burst-buffer"
+
+# In the release's namespace.
+OPERATOR_LEASE = "tierline-operator"
 
 # In each team's namespace.
 ENDPOINT_SERVICE = "tierline"
 PEERS_SERVICE = "tierline-peers"
 MASTER_SERVICE = "tierline-master"
 PREFETCHER_SERVICE = "tierline-prefetcher"
+DAEMON_ACCOUNT = "tierline-daemon"
 KEY_SECRET = "tierline-key"
 KEY_FIELD = "key"
 CONFIG_SECRET = "tierline-config"
