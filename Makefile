@@ -1,0 +1,70 @@
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.DEFAULT_GOAL := help
+.NOTPARALLEL:
+export PATH := $(CURDIR)/.venv/bin:$(PATH):/usr/sbin
+
+CLUSTER := hack/cluster/cluster
+VENV := .venv/installed
+LOCK := hack/uv pip compile --quiet --python-version 3.11 --no-header --no-annotate
+# Runs the rest of the line on a new cluster, and removes the cluster however that ends.
+ON_NEW_CLUSTER := trap '$(CLUSTER) down' EXIT; $(CLUSTER) up; hack/images load;
+
+.PHONY: help test demo lint test-local test-e2e bench cluster cluster-down image push generate lock packages
+
+help:
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
+
+test: lint test-local ## Every check: lint, unit, integration, and end to end on a new cluster
+	$(ON_NEW_CLUSTER) pytest tests/e2e -v --durations=10
+
+demo: $(VENV) ## One Job three ways on a new cluster: from the origin, cached, and cached and placed
+	@$(ON_NEW_CLUSTER) python -m benchmarks.demo
+
+lint: $(VENV) ## Style, types, layers, and whether the generated files are current
+	ruff check
+	ruff format --check
+	lint-imports
+	mypy
+	hack/check-generated
+
+test-local: $(VENV) packages ## The unit and integration tests, which need no cluster
+	$(CLUSTER) tools
+	eval "$$($(CLUSTER) env)"; pytest tests/unit tests/integration -n 2 --dist loadfile --durations=10
+
+test-e2e: $(VENV) ## The end-to-end tests, on the cluster that make cluster left running
+	pytest tests/e2e -v
+
+bench: $(VENV) packages ## Warm reads beside nginx and rclone
+	python -m benchmarks.reads
+
+cluster: $(VENV) ## A kind cluster with three workers in two racks, and our images on it
+	$(CLUSTER) up
+	hack/images load
+	@echo 'For kubectl and helm: eval "$$($(CLUSTER) env)"'
+
+cluster-down: ## Remove the cluster
+	$(CLUSTER) down
+
+image: $(VENV) ## Build the image and print its name
+	@hack/images build
+
+push: $(VENV) ## Build the image and push it as IMAGE=registry/name:tag
+	@[[ -n "$${IMAGE:-}" ]] || { echo "Name the image: make push IMAGE=registry.example.com/tierline:0.1.0" >&2; exit 2; }
+	image=$$(hack/images build); $(CLUSTER) push "$$image" "$$IMAGE"
+
+generate: $(VENV) ## Write crds/ and the API reference from the models
+	python -m tierline.api.generate
+
+lock: ## Pin the dependencies anew
+	$(LOCK) pyproject.toml --group dev -o requirements/dev.txt
+	$(LOCK) pyproject.toml -c requirements/dev.txt -o requirements/runtime.txt
+	$(LOCK) images/test-tools.in -c requirements/dev.txt -o images/test-tools.txt
+
+packages:
+	@hack/packages e2fsprogs memcached nginx-light prometheus wrk
+
+$(VENV): pyproject.toml requirements/dev.txt
+	hack/uv venv --quiet --allow-existing --python 3.11 .venv
+	hack/uv pip install --quiet --compile-bytecode --python .venv -r requirements/dev.txt -e .
+	touch $@
