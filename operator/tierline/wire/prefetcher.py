@@ -35,6 +35,8 @@ class Job(Struct, frozen=True):
     nodes: list[str] = []
     # The longest that the first wave may be held back, in seconds. With 0 it never is.
     max_delay: float = 0.0
+    # The annotation as written, which names the job's data set.
+    inputs: str = ""
 
 
 class JobPlan(Struct, frozen=True):
