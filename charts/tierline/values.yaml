@@ -1,0 +1,48 @@
+image:
+  # No image is published. Build and push one with `make push IMAGE=...`, and name it here.
+  repository: ""
+  # Default: the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+
+# Names of Secrets in the release's namespace. The operator copies them to each team's namespace.
+imagePullSecrets: []
+
+memcached:
+  image: memcached:1.6
+
+# A hostPath CacheTier is allowed only at or below these folders. With none, no hostPath tier is.
+hostPathRoots: []
+
+crds:
+  # Install and upgrade the CRDs with the release. They stay when it is uninstalled.
+  install: true
+
+operator:
+  replicas: 2
+  resources:
+    requests: {cpu: 50m, memory: 256Mi}
+    limits: {memory: 1Gi}
+  nodeSelector: {}
+  tolerations: []
+  priorityClassName: ""
+
+scheduler:
+  resources:
+    requests: {cpu: 50m, memory: 256Mi}
+    limits: {memory: 2Gi}
+  nodeSelector: {}
+  tolerations: []
+  priorityClassName: ""
+  kubeScheduler:
+    # Without it, every pod is placed by node affinity and the cluster's own scheduler.
+    enabled: true
+    repository: registry.k8s.io/kube-scheduler
+    # Default: the API server's version.
+    tag: ""
+    resources:
+      requests: {cpu: 50m, memory: 128Mi}
+
+uninstall:
+  # How long `helm uninstall` waits for unflushed writes before it fails. Keep it below helm's --timeout.
+  timeoutSeconds: 240

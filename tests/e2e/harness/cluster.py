@@ -1,0 +1,196 @@
+"""The running test cluster: kubectl, helm, and the nodes themselves."""
+
+import functools
+import json
+import os
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+from tests.support import processes
+
+ROOT = Path(__file__).parents[3]
+CHART = ROOT / "charts/tierline"
+SYSTEM = "tierline-system"
+CONTROL_PLANE = "tierline-control-plane"
+# The first two share a rack.
+WORKERS = ("tierline-worker", "tierline-worker2", "tierline-worker3")
+HOST_PATH_ROOT = "/var/tierline"
+# Marks what the tests made, so that a run that was killed can be cleared up after.
+TEST_LABEL = "tierline.io/test"
+_SCRIPT = ROOT / "hack/cluster/cluster"
+
+eventually = functools.partial(processes.eventually, timeout=180, interval=0.7)
+
+
+class CommandFailed(AssertionError):
+    """Its text ends with what the command wrote to stderr."""
+
+
+def run(*command, stdin=None, check=True, timeout=600):
+    done = subprocess.run(list(map(str, command)), input=stdin or "", capture_output=True, text=True, timeout=timeout)
+    if check and done.returncode:
+        raise CommandFailed(f"{' '.join(done.args)[:300]} failed:\n{done.stdout[-2000:]}{done.stderr[-6000:]}")
+    return done.stdout
+
+
+def condition(resource, kind="Ready"):
+    """That condition, or {} while there is none for the resource's present generation."""
+    generation = resource["metadata"].get("generation")
+    conditions = resource.get("status", {}).get("conditions", [])
+    return next(
+        (c for c in conditions if c["type"] == kind and c.get("observedGeneration", generation) == generation), {}
+    )
+
+
+def is_ready(resource):
+    return condition(resource).get("status") == "True" and "deletionTimestamp" not in resource["metadata"]
+
+
+class Scope:
+    """kubectl, in one namespace."""
+
+    def __init__(self, name):
+        self.name = name
+
+    def kubectl(self, *args, **options):
+        return run("kubectl", "--namespace", self.name, *args, **options)
+
+    def apply(self, *manifests):
+        self.kubectl("apply", "-f-", stdin=json.dumps({"apiVersion": "v1", "kind": "List", "items": manifests}))
+
+    def get(self, what):
+        """`kind/name`, or None if there is none."""
+        return json.loads(self.kubectl("get", what, "--ignore-not-found", "-ojson") or "null")
+
+    def list(self, kind, selector=""):
+        return json.loads(self.kubectl("get", kind, f"--selector={selector}", "-ojson"))["items"]
+
+    def patch(self, what, patch):
+        self.kubectl("patch", what, "--type=merge", "--patch", json.dumps(patch))
+
+    def pods(self, component):
+        """That component's pods, but for those being deleted."""
+        pods = self.list("pods", f"app.kubernetes.io/component={component}")
+        return [pod for pod in pods if "deletionTimestamp" not in pod["metadata"]]
+
+    def wait_rolled_out(self):
+        """Until every workload runs its newest template, ready, and no old pod is left."""
+        for workload in self.kubectl("get", "deployments,daemonsets,statefulsets", "-oname").split():
+            self.kubectl("rollout", "status", workload, "--timeout=300s")
+
+    def metrics(self, pod, port=9001):
+        """The pod's metrics page."""
+        return self.kubectl("get", "--raw", f"/api/v1/namespaces/{self.name}/pods/{pod}:{port}/proxy/-/metrics")
+
+    def logs(self, tail=-1):
+        return self.kubectl(
+            *("logs", "--selector=!no-such-label", "--all-containers", "--prefix", "--ignore-errors", f"--tail={tail}"),
+            check=False,
+        )
+
+    def dump(self):
+        """All that helps to see why a test failed."""
+        parts = [
+            self.kubectl("get", "tierline,pods", "-owide", check=False),
+            self.kubectl("get", "events", "--sort-by=.lastTimestamp", check=False),
+            self.kubectl("get", "tierline", "-oyaml", check=False),
+            self.logs(tail=200),
+        ]
+        for pod in self.list("pods"):
+            for container in pod["status"].get("containerStatuses", []):
+                if container["restartCount"]:
+                    name = pod["metadata"]["name"]
+                    log = self.kubectl("logs", name, "-c", container["name"], "--previous", "--tail=60", check=False)
+                    parts.append(f"{name}, before its restart: {container['lastState']}\n{log}")
+        return f"===== namespace {self.name}\n" + "\n".join(parts)
+
+
+class Cluster(Scope):
+    """Its own namespace is the release's. Making one builds this checkout's images and loads them."""
+
+    def __init__(self):
+        super().__init__(SYSTEM)
+        settings = run("bash", "-c", 'eval "$("$0" env)"; echo "$PATH"; echo "$KUBECONFIG"', _SCRIPT)
+        os.environ["PATH"], os.environ["KUBECONFIG"] = settings.splitlines()
+        # The tests kill nodes, so they must never meet any other cluster.
+        if (
+            not os.path.exists(os.environ["KUBECONFIG"])
+            or run("kubectl", "config", "current-context") != "kind-tierline\n"
+        ):
+            raise RuntimeError("the test cluster is not up; run make cluster")
+        self.image, self.test_image = run(ROOT / "hack/images", "load", timeout=1800).split()
+
+    def helm(self, *args, **options):
+        return run("helm", "--namespace", SYSTEM, *args, **options)
+
+    def install(self, *flags, chart=CHART):
+        """Install or upgrade the release, and wait for it."""
+        repository, tag = self.image.split(":")
+        values = {"image": {"repository": repository, "tag": tag}, "hostPathRoots": [HOST_PATH_ROOT]}
+        self.apply(namespace(SYSTEM))
+        self.helm(
+            *("upgrade", "--install", "tierline", chart, "--values=-", "--force-conflicts", "--history-max=2"),
+            *("--wait=hookOnly", *flags),
+            stdin=json.dumps(values),
+        )
+        self.wait_rolled_out()
+        eventually(lambda: len(self.list("pods", "app.kubernetes.io/component=operator")) == len(self.pods("operator")))
+
+    def on_node(self, node, *command):
+        return run(_SCRIPT, "nodes", "exec", node, *command)
+
+    def kill(self, pod, container=None):
+        """`kill -9` a container's process. The kubelet starts it again, in the same pod."""
+        status = next(one for one in pod["status"]["containerStatuses"] if container in (None, one["name"]))
+        task = status["containerID"].removeprefix("containerd://")
+        self.on_node(pod["spec"]["nodeName"], "ctr", "-n", "k8s.io", "tasks", "kill", "--signal", "SIGKILL", task)
+
+    @contextmanager
+    def stopped(self, node):
+        """The worker loses power for the length of the block. It comes back with its disks and a new address."""
+        assert node in WORKERS
+        run(_SCRIPT, "nodes", "kill", node)
+        try:
+            yield
+        finally:
+            before = self.get(f"node/{node}")["status"]["nodeInfo"]["machineID"]
+            run(_SCRIPT, "nodes", "start", node)
+            eventually(lambda: self._has_booted(node, before))
+
+    def _has_booted(self, node, old_machine_id):
+        found = self.get(f"node/{node}")
+        return found["status"]["nodeInfo"]["machineID"] != old_machine_id and is_ready(found)
+
+    @contextmanager
+    def cut_off(self, node):
+        """The worker runs on, but hears nothing."""
+        assert node in WORKERS
+        rule = ("PREROUTING", "-i", "eth0", "-j", "DROP")
+        self.on_node(node, "iptables", "-t", "raw", "-I", *rule)
+        try:
+            yield
+        finally:
+            self.on_node(node, "iptables", "-t", "raw", "-D", *rule)
+            eventually(lambda: is_ready(self.get(f"node/{node}")))
+
+    def clear(self):
+        """Remove all that tests left, whatever state it is in."""
+        for left in self.list("namespaces", TEST_LABEL):
+            remove_namespace(left["metadata"]["name"])
+        self.kubectl("delete", "persistentvolumes", f"--selector={TEST_LABEL}", "--wait=false")
+
+
+def namespace(name, security="restricted", labels=None):
+    labels = {"pod-security.kubernetes.io/enforce": security, **(labels or {})}
+    return {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels}}
+
+
+def remove_namespace(name):
+    """At once: with no flush and no grace, so that the next test has the CPU."""
+    scope = Scope(name)
+    scope.kubectl("delete", "namespace", name, "--wait=false", "--ignore-not-found")
+    scope.kubectl("delete", "tierline", "--all", "--wait=false", check=False)
+    for resource in scope.kubectl("get", "tierline", "-oname", check=False).split():
+        scope.kubectl("patch", resource, "--type=merge", '--patch={"metadata":{"finalizers":null}}', check=False)
+    scope.kubectl("delete", "pods", "--all", "--now", "--wait=false")
