@@ -1,43 +1,149 @@
 """Dataset: a bucket that pods see, and the origin behind it."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tierline.api.base import Model
+from tierline.api.rules import DurationRange, Rule, Spec, Text
+from tierline.api.status import Observed, Status
+from tierline.api.texts import Name, RelativePath
 from tierline.api.units import Duration
 
+_PORT = "[0-5]?[0-9]{1,4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]"
+_ENDPOINT = Text(
+    rf"https?://([-A-Za-z0-9._]+|\[[0-9A-Fa-f:.]+\])(:({_PORT}))?/?",
+    "must be http://HOST[:PORT] or https://HOST[:PORT], with no user and no path",
+    300,
+)
+_BUCKET = Text("[A-Za-z0-9][-A-Za-z0-9._]*", "must be a bucket's name alone; put any folder in prefix", 255, "[.][.]")
+_REGION = Text("[-A-Za-z0-9_]+", "must be a region's name, such as us-east-1", 63)
+_NOT_ROOT = Annotated[int, Field(ge=1, le=2**31 - 1)]
+_ANY_ID = Annotated[int, Field(ge=0, le=2**31 - 1)]
 
-class S3Origin(Model):
-    endpoint: str
-    bucket: str
-    prefix: str = ""
-    region: str = "us-east-1"
-    secret_name: str | None = None
+
+class S3Origin(Spec):
+    endpoint: Annotated[str, _ENDPOINT]
+    """The server's URL, such as `https://s3.eu-west-1.amazonaws.com`."""
+    bucket: Annotated[str, _BUCKET]
+    """The bucket at that server."""
+    prefix: RelativePath = ""
+    """The folder in the bucket that becomes the Dataset's root, such as `sales/`."""
+    region: Annotated[str, _REGION] = "us-east-1"
+    """The region that requests are signed for."""
+    secret_name: Name | None = None
+    """A Secret with `AWS_ACCESS_KEY_ID`, `AWS_SECRET_ACCESS_KEY` and, if they need it, `AWS_SESSION_TOKEN`."""
     anonymous: bool = False
+    """Send no credentials, for a public bucket."""
+
+    rules = (
+        Rule(
+            "secretName",
+            "give either secretName, or anonymous: true for a public bucket",
+            "has(self.secretName) != self.anonymous",
+            lambda s3: (s3.secret_name is not None) != s3.anonymous,
+        ),
+    )
 
 
-class PvcOrigin(Model):
-    claim_name: str
-    sub_path: str = ""
+class PvcOrigin(Spec):
+    claim_name: Name
+    """A claim that is Bound, and ReadWriteMany or ReadOnlyMany."""
+    sub_path: RelativePath = ""
+    """The folder in the volume that becomes the Dataset's root."""
+    run_as_user: _NOT_ROOT | None = None
+    """The user that the namespace's slaves and flushers run as. Datasets that set it must agree."""
+    run_as_group: _ANY_ID | None = None
+    """Their group. Datasets that set it must agree."""
+    supplemental_groups: list[_ANY_ID] = Field(default_factory=list, max_length=32)
+    """More groups for them, added to those of the other Datasets."""
 
 
-class Origin(Model):
+class Origin(Spec):
     s3: S3Origin | None = None
+    """An S3 bucket, or a folder in one."""
     pvc: PvcOrigin | None = None
-    path: str | None = None
+    """A shared file system, such as NFS or Lustre."""
+    path: (
+        Annotated[str, Text(r"[^\x00-\x1f\x7f]+", "must be a path with no '..' in it", 4096, "(^|/)[.][.](/|$)")] | None
+    ) = None
+    """A local folder. Only `tierline serve` takes it."""
+
+    rules = (
+        Rule(
+            "",
+            "give exactly one of s3 and pvc (or path, under tierline serve)",
+            "[has(self.s3), has(self.pvc), has(self.path)].exists_one(given, given)",
+            lambda origin: [origin.s3, origin.pvc, origin.path].count(None) == 2,
+        ),
+        Rule("path", "works only under tierline serve; in a cluster, use s3 or pvc", "!has(self.path)", None),
+    )
 
 
-class Warm(Model):
-    prefix: str = ""
-    tier: str | None = None
+class Warm(Spec):
+    prefix: RelativePath = ""
+    """The keys that start with this. The default is all of them."""
+    tier: Name | None = None
+    """The CacheTier to load them into. The default is the fastest with room."""
     pin: bool = False
+    """Never evict them."""
 
 
-class DatasetSpec(Model):
+class DatasetSpec(Spec):
     origin: Origin
+    """Where the data lives."""
     access: Literal["ReadOnly", "ReadWrite"] = "ReadOnly"
-    max_staleness: Duration = Field(default="60s")
-    burst_buffer_pool: str | None = None
-    replication_policy: str | None = None
-    warm: list[Warm] = Field(default_factory=list)
+    """Whether pods may write and delete."""
+    max_staleness: Annotated[Duration, DurationRange("0s", "8760h")] = Field(default="60s")
+    """How long a change made directly at the origin may stay unseen."""
+    burst_buffer_pool: Name | None = None
+    """The BurstBufferPool that takes its writes. Without one they go straight to the origin."""
+    replication_policy: Name | None = None
+    """The ReplicationPolicy that plans its cached copies."""
+    warm: list[Warm] = Field(default_factory=list, max_length=32)
+    """What to load before any job asks for it."""
+
+
+class WarmStatus(Observed):
+    prefix: str
+    """The entry's prefix."""
+    state: str
+    """Warming, Complete, Partial or Failed."""
+    objects: int = 0
+    """The objects found so far."""
+    bytes: int = 0
+    """Their size."""
+    cached_objects: int = 0
+    """Those that are wholly cached."""
+    cached_bytes: int = 0
+    """The bytes that are cached."""
+    message: str = ""
+    """Why it is not complete."""
+
+
+class DatasetStatus(Status):
+    cached_bytes: int | None = None
+    """Bytes in the cache, each counted once however many copies it has."""
+    cached_objects: int | None = None
+    """Objects in the cache."""
+    total_bytes: int | None = None
+    """The Dataset's size, once a listing has reached its end."""
+    total_objects: int | None = None
+    """Its number of objects."""
+    read_bytes: int | None = None
+    """Bytes sent to readers since the master started."""
+    origin_bytes: int | None = None
+    """Bytes fetched from the origin in that time, for any purpose."""
+    unflushed_bytes: int | None = None
+    """Acknowledged bytes that are not yet at the origin."""
+    cached: str | None = None
+    """`cachedBytes` for people."""
+    cached_share: str | None = None
+    """`cachedBytes` as a percentage of `totalBytes`."""
+    hit_ratio: str | None = None
+    """The percentage of `readBytes` that did not wait for the origin."""
+    local_ratio: str | None = None
+    """The percentage of `readBytes` that came from a tier of the node that served them."""
+    unflushed: str | None = None
+    """`unflushedBytes` for people."""
+    warm: list[WarmStatus] | None = None
+    """Progress for each entry of `spec.warm`."""

@@ -16,6 +16,7 @@ DISK_USE = f"{GROUP}/disk-use"
 SCRATCH = f"{GROUP}/scratch"
 INJECT = f"{GROUP}/inject"
 ABANDON_UNFLUSHED = f"{GROUP}/abandon-unflushed"
+PLAN = f"{GROUP}/plan"
 GATED_AT = f"{GROUP}/gated-at"
 
 FINALIZER = f"{GROUP}/unflushed"

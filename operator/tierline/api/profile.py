@@ -1,23 +1,50 @@
 """SchedulingProfile: how opted-in pods are placed."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tierline.api.base import Model
+from tierline.api.rules import DurationRange, Rule, Spec
+from tierline.api.status import Status
+from tierline.api.texts import LabelKey
 from tierline.api.units import Duration
 
+Placement = Literal["Extender", "Affinity"]
 
-class Prefetch(Model):
+
+class Prefetch(Spec):
     enabled: bool = True
+    """Load a job's input onto the chosen nodes ahead of its pods."""
     delay: bool = True
+    """Hold the first pods back, within `maxWait`, when that makes the whole job end sooner."""
 
 
-class SchedulingProfileSpec(Model):
-    placement: Literal["Extender", "Affinity"] = "Extender"
-    rack_label: str = "topology.kubernetes.io/zone"
-    rack_cost: float = 40
-    remote_cost: float = 100
-    batch_window: Duration = Field(default="500ms")
-    max_wait: Duration = Field(default="10s")
-    prefetch: Prefetch = Prefetch()
+class SchedulingProfileSpec(Spec):
+    placement: Placement = "Extender"
+    """`Extender` uses Tierline's own kube-scheduler. `Affinity` gives the default one a preferred node."""
+    rack_label: LabelKey = "topology.kubernetes.io/zone"
+    """The node label whose value is the rack."""
+    rack_cost: float = Field(default=40, ge=0, le=1_000_000)
+    """The cost of a byte cached on another node of the rack, where one in local memory costs 1."""
+    remote_cost: float = Field(default=100, ge=0, le=1_000_000)
+    """The cost of a byte from anywhere else."""
+    batch_window: Annotated[Duration, DurationRange("0s", "10m")] = Field(default="500ms")
+    """How long pods are gathered to be placed together."""
+    max_wait: Annotated[Duration, DurationRange("0s", "1h")] = Field(default="10s")
+    """The longest that a pod is held before it goes to a scheduler."""
+    prefetch: Prefetch = Field(default={})
+    """Loading input ahead of the pods."""
+
+    rules = (
+        Rule(
+            "rackCost",
+            "must not be more than remoteCost",
+            "self.rackCost <= self.remoteCost",
+            lambda profile: profile.rack_cost <= profile.remote_cost,
+        ),
+    )
+
+
+class SchedulingProfileStatus(Status):
+    placement: Placement | None = None
+    """How a new pod is placed now."""

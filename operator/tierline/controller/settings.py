@@ -1,0 +1,15 @@
+"""What the cluster's admin decides, through the chart."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    image: str
+    memcached_image: str = "memcached:1.6"
+    image_pull_policy: str = "IfNotPresent"
+    # In the operator's own namespace, from where they are copied to the teams'.
+    pull_secrets: tuple[str, ...] = ()
+    host_path_roots: tuple[str, ...] = ()
+    # The Deployment that holds Tierline's kube-scheduler, if there is one.
+    scheduler_deployment: str | None = None
