@@ -1,0 +1,149 @@
+"""Checks the SigV4 signature of a request, given in its Authorization header or in a presigned URL."""
+
+import re
+import time
+from collections.abc import Callable
+from datetime import datetime
+from functools import lru_cache
+from hmac import compare_digest
+from operator import itemgetter
+from urllib.parse import quote, unquote_to_bytes
+
+from tierline.s3.errors import AuthorizationHeaderMalformed, InvalidRequest, SignatureDoesNotMatch
+from tierline.s3.limits import MAX_PRESIGNED_AGE, MAX_SKEW
+from tierline.s3.messages import Request, whole_number
+from tierline.s3.sigv4 import (
+    ALGORITHM,
+    EMPTY_HASH,
+    UNSIGNED,
+    SigningKey,
+    canonical_query,
+    canonical_request,
+    sha256_hex,
+)
+from tierline.store import StoreError
+from tierline.store.errors import AccessDenied
+
+_HEADER = re.compile(ALGORITHM + rb" +Credential=([^, ]+)[, ]+SignedHeaders=([^, ]+)[, ]+Signature=[0-9a-f]{64}")
+_CREDENTIAL = re.compile(rb"([!-~]{1,256})/(\d{8}/[^/]{0,64}/s3/aws4_request)")
+_STAMP = re.compile(rb"\d{8}T\d{6}Z")
+_PRESIGNED = ("X-Amz-Credential", "X-Amz-SignedHeaders", "X-Amz-Date", "X-Amz-Signature")
+_SIGV2 = "Signature Version 2 is not supported. Please use AWS4-HMAC-SHA256 (in boto3, signature_version='s3v4')."
+_REMEMBERED = 4096
+
+
+class Signer:
+    """All that is the same in one client's requests of one kind on one day."""
+
+    __slots__ = ("caller", "day", "key", "names", "secret", "template", "values")
+
+    def __init__(self, caller: str, secret: str, scope: bytes, signed_headers: bytes) -> None:
+        self.caller, self.secret, self.day = caller, secret, scope[:8]
+        self.key = SigningKey(secret, scope)
+        self.names = signed_headers.split(b";")
+        if b"host" not in self.names or b"%" in signed_headers:
+            raise AuthorizationHeaderMalformed("SignedHeaders must be header names, and include host")
+        self.values = itemgetter(*self.names)
+        self.template = b"".join(name + b":%s\n" for name in self.names) + b"\n" + signed_headers
+
+
+class Verifier:
+    def __init__(self, secret_for: Callable[[str], str | None]) -> None:
+        self._secret_for = secret_for
+        self._signers: dict[bytes, Signer] = {}
+
+    def verify(self, request: Request, query: dict[str, str]) -> Signer:
+        headers = request.headers
+        authorization = headers.get(b"authorization")
+        if authorization is None:
+            return self._verify_presigned(request, query)
+        claim = authorization[:-64]
+        known = signer = self._signers.get(claim)
+        if signer is None or signer.secret != self._secret_for(signer.caller):
+            signer = self._from_header(authorization)
+        stamp = headers.get(b"x-amz-date", b"")
+        if abs(time.time() - _seconds(stamp)) > MAX_SKEW:
+            raise StoreError.of("RequestTimeTooSkewed", 403, "the request's time is over 15 minutes from the server's")
+        payload_hash = headers.get(b"x-amz-content-sha256")
+        if payload_hash is None:
+            if request.body:
+                raise InvalidRequest("a request with a body needs the header x-amz-content-sha256")
+            payload_hash = EMPTY_HASH
+        canonical = canonical_query(query.items()) if query else b""
+        _check(request, signer, canonical, payload_hash, stamp, authorization[-64:])
+        if signer is not known:
+            if len(self._signers) >= _REMEMBERED:
+                self._signers.clear()
+            self._signers[claim] = signer
+        return signer
+
+    def _from_header(self, authorization: bytes) -> Signer:
+        if authorization.startswith(b"AWS "):
+            raise InvalidRequest(_SIGV2)
+        if not (match := _HEADER.fullmatch(authorization)):
+            raise AuthorizationHeaderMalformed("the Authorization header is not of the AWS4-HMAC-SHA256 form")
+        return self._signer(match[1], match[2])
+
+    def _signer(self, credential: bytes, signed_headers: bytes) -> Signer:
+        if not (match := _CREDENTIAL.fullmatch(credential)):
+            raise AuthorizationHeaderMalformed("the credential must be KEY-ID/DATE/REGION/s3/aws4_request")
+        caller = match[1].decode()
+        secret = self._secret_for(caller)
+        if not secret:
+            raise StoreError.of("InvalidAccessKeyId", 403, "the access key id is not known here")
+        return Signer(caller, secret, match[2], signed_headers)
+
+    def _verify_presigned(self, request: Request, query: dict[str, str]) -> Signer:
+        if "AWSAccessKeyId" in query:
+            raise InvalidRequest(_SIGV2)
+        if "X-Amz-Algorithm" not in query:
+            raise AccessDenied("the request is not signed; use TIERLINE_ACCESS_KEY_ID and TIERLINE_SECRET_ACCESS_KEY")
+        credential, signed_headers, stamp, signature = (query.get(name, "").encode() for name in _PRESIGNED)
+        lifetime = whole_number(query.get("X-Amz-Expires", ""), "X-Amz-Expires")
+        if query["X-Amz-Algorithm"].encode() != ALGORITHM or lifetime > MAX_PRESIGNED_AGE:
+            message = "a presigned URL must use AWS4-HMAC-SHA256 and last at most 7 days"
+            raise StoreError.of("AuthorizationQueryParametersError", 400, message)
+        signer = self._signer(credential, signed_headers)
+        age = time.time() - _seconds(stamp)
+        if not -MAX_SKEW <= age <= lifetime:
+            raise AccessDenied("Request has expired" if age > 0 else "Request is not valid yet")
+        canonical = canonical_query(pair for pair in query.items() if pair[0] != "X-Amz-Signature")
+        payload_hash = query.get("X-Amz-Content-Sha256", "").encode() or UNSIGNED
+        _check(request, signer, canonical, payload_hash, stamp, signature)
+        return signer
+
+
+def refuse_unsigned_headers(request: Request, signer: Signer) -> None:
+    """Otherwise the holder of a presigned PUT could turn it into a copy of any object."""
+    for name in request.headers:
+        if name.startswith(b"x-amz-") and name not in signer.names and name != b"x-amz-content-sha256":
+            raise AccessDenied(f"the header {name.decode()} is not signed")
+
+
+def _check(request: Request, signer: Signer, query: bytes, payload_hash: bytes, stamp: bytes, given: bytes) -> None:
+    if stamp[:8] != signer.day:
+        raise AuthorizationHeaderMalformed("the credential's date is not that of x-amz-date")
+    try:
+        lines = signer.template % signer.values(request.headers)
+    except KeyError as missing:
+        raise SignatureDoesNotMatch(f"the signed header {missing.args[0].decode('latin-1')} is missing") from None
+    # Nearly every request is sent in canonical form already.
+    canonical = b"\n".join((request.method, request.path, query, lines, payload_hash))
+    if compare_digest(signer.key.sign(stamp, sha256_hex(canonical)), given):
+        return
+    headers = [(name, request.headers[name]) for name in signer.names]
+    for path in (request.path, quote(unquote_to_bytes(request.path)).encode()):
+        canonical = canonical_request(request.method, path, query, headers, payload_hash)
+        if compare_digest(signer.key.sign(stamp, sha256_hex(canonical)), given):
+            return
+    raise SignatureDoesNotMatch("the signature is wrong; check the secret access key")
+
+
+@lru_cache(maxsize=64)
+def _seconds(stamp: bytes) -> float:
+    try:
+        if _STAMP.fullmatch(stamp):
+            return datetime.fromisoformat(stamp.decode()).timestamp()
+    except ValueError:
+        pass
+    raise AccessDenied("a signed request needs an x-amz-date such as 20260131T235959Z")

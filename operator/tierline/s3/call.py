@@ -1,0 +1,21 @@
+"""What an operation is given."""
+
+from msgspec import Struct
+
+from tierline.s3.auth import Signer
+from tierline.s3.backend import Backend, Bucket
+from tierline.s3.limits import Patience
+from tierline.s3.messages import Request
+
+
+class Call(Struct):
+    """A request whose signature is right and whose bucket exists."""
+
+    request: Request
+    query: dict[str, str]
+    signer: Signer
+    backend: Backend
+    patience: Patience
+    name: str
+    bucket: Bucket
+    key: str

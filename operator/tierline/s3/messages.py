@@ -1,0 +1,87 @@
+"""A request and a reply, as the connection and the operations hand them to each other."""
+
+from collections.abc import AsyncGenerator, AsyncIterable, Sequence
+from urllib.parse import unquote_to_bytes
+
+from msgspec import Struct
+
+from tierline.s3.errors import InvalidRequest
+from tierline.s3.limits import MAX_KEY
+from tierline.store import Chunk, StoreError
+from tierline.store.errors import InvalidArgument
+
+# Names are in lower case; repeated ones are joined by commas.
+Headers = dict[bytes, bytes]
+
+
+class Request(Struct):
+    method: bytes
+    # Both as sent, still percent-encoded.
+    path: bytes
+    query: bytes
+    headers: Headers
+    keep_alive: bool = True
+    body: AsyncIterable[bytes] | None = None
+    # Its name in the metrics, once that is known.
+    operation: str = "Other"
+
+    def text(self, header: bytes) -> str | None:
+        value = self.headers.get(header)
+        try:
+            return None if value is None else value.decode().strip()
+        except UnicodeDecodeError:
+            raise InvalidArgument(f"the header {header.decode()} is not UTF-8") from None
+
+
+class Reply(Struct):
+    """The body is `chunks`, then `rest`. `headers` is whole lines. Without a `length`, it is sent chunked."""
+
+    status: int = 200
+    headers: bytes = b""
+    length: int | None = 0
+    chunks: Sequence[Chunk] = ()
+    rest: AsyncGenerator[Chunk, None] | None = None
+
+
+def header_line(name: str, value: str) -> bytes:
+    """Line breaks in a value become spaces, so that it cannot add headers of its own."""
+    return f"{name}: {value}".encode(errors="replace").translate(_CONTROLS_TO_SPACES) + b"\r\n"
+
+
+_CONTROLS_TO_SPACES = bytes(32 if (byte < 32 and byte != 9) or byte == 127 else byte for byte in range(256))
+
+
+def decode(encoded: bytes) -> str:
+    try:
+        return (unquote_to_bytes(encoded) if 37 in encoded else encoded).decode()  # 37 is "%"
+    except UnicodeDecodeError:
+        raise StoreError.of("InvalidURI", 400, "the URL is not percent-encoded UTF-8") from None
+
+
+def split_path(path: bytes) -> tuple[str, str]:
+    """The bucket and the key of `/bucket/key`. Either may be empty."""
+    bucket, _, key = decode(path)[1:].partition("/")
+    if len(path) > MAX_KEY:
+        check_key_length(key)
+    return bucket, key
+
+
+def check_key_length(key: str) -> None:
+    if len(key.encode()) > MAX_KEY:
+        raise StoreError.of("KeyTooLongError", 400, f"a key may have at most {MAX_KEY} bytes")
+
+
+def parse_query(query: bytes) -> dict[str, str]:
+    parameters = {}
+    for pair in filter(None, query.replace(b"+", b" ").split(b"&")):
+        name, _, value = map(decode, pair.partition(b"="))
+        if name in parameters:
+            raise InvalidRequest(f"the parameter {name} is given twice")
+        parameters[name] = value
+    return parameters
+
+
+def whole_number(text: str, name: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 20):
+        raise InvalidArgument(f"{name} must be a whole number")
+    return int(text)

@@ -1,0 +1,70 @@
+"""Runs the S3 endpoint."""
+
+import asyncio
+import resource
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from email.utils import formatdate
+
+from prometheus_client import REGISTRY
+
+from tierline.s3.api import Api
+from tierline.s3.backend import Backend
+from tierline.s3.connection import Connection, Site
+from tierline.s3.limits import Patience
+from tierline.s3.metrics import Metrics
+
+
+@asynccontextmanager
+async def serve_s3(
+    backend: Backend, listener: socket.socket, ready: Callable[[], bool], patience: Patience | None = None
+) -> AsyncIterator[None]:
+    """Serve for the length of the block. Leaving it lets the requests under way finish."""
+    patience = patience or Patience()
+    _allow_open_files(4 * patience.connections)
+    connections: set[Connection] = set()
+    site = Site(Api(backend, ready, patience), patience, connections, Metrics(connections))
+    server = await asyncio.get_running_loop().create_server(lambda: Connection(site), sock=listener, backlog=1024)
+    clock = asyncio.create_task(_keep_time(site))
+    try:
+        REGISTRY.register(site.metrics)
+        yield
+    finally:
+        server.close()
+        try:
+            await _drain(site)
+        finally:
+            clock.cancel()
+            with suppress(KeyError):
+                REGISTRY.unregister(site.metrics)
+
+
+async def _keep_time(site: Site) -> None:
+    while True:
+        site.date_line = f"Date: {formatdate(usegmt=True)}\r\n".encode()
+        await asyncio.sleep(1)
+        for connection in list(site.connections):
+            connection.tick()
+
+
+async def _drain(site: Site) -> None:
+    site.draining = True
+    try:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(site.patience.drain):
+                while site.connections:
+                    # A busy client is told "Connection: close" first, and so is not cut off as it sends.
+                    await asyncio.sleep(0.1)
+                    for connection in list(site.connections):
+                        connection.close_if_idle()
+    finally:
+        if tasks := [task for connection in list(site.connections) if (task := connection.abort())]:
+            await asyncio.wait(tasks, timeout=2)
+
+
+def _allow_open_files(wanted: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))

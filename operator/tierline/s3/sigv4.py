@@ -1,0 +1,48 @@
+"""The arithmetic of AWS Signature Version 4, for checking requests and for making them."""
+
+import hashlib
+import hmac
+from collections.abc import Iterable
+from urllib.parse import quote
+
+ALGORITHM = b"AWS4-HMAC-SHA256"
+UNSIGNED = b"UNSIGNED-PAYLOAD"
+EMPTY_HASH = hashlib.sha256().hexdigest().encode()
+
+
+class SigningKey:
+    """One secret's key for one scope, `date/region/s3/aws4_request`."""
+
+    __slots__ = ("_inner", "_outer", "scope")
+
+    def __init__(self, secret: str, scope: bytes) -> None:
+        self.scope = scope
+        key = b"AWS4" + secret.encode()
+        for part in scope.split(b"/"):
+            key = hmac.digest(key, part, "sha256")
+        # HMAC's two keyed states are kept, which halves the cost of each signature.
+        block = key.ljust(64, b"\0")
+        self._inner = hashlib.sha256(bytes(byte ^ 0x36 for byte in block))
+        self._outer = hashlib.sha256(bytes(byte ^ 0x5C for byte in block))
+
+    def sign(self, stamp: bytes, subject: bytes, algorithm: bytes = ALGORITHM) -> bytes:
+        inner, outer = self._inner.copy(), self._outer.copy()
+        inner.update(b"\n".join((algorithm, stamp, self.scope, subject)))
+        outer.update(inner.digest())
+        return outer.hexdigest().encode()
+
+
+def sha256_hex(data: bytes) -> bytes:
+    return hashlib.sha256(data).hexdigest().encode()
+
+
+def canonical_query(parameters: Iterable[tuple[str, str]]) -> bytes:
+    pairs = sorted((quote(name, safe=""), quote(value, safe="")) for name, value in parameters)
+    return "&".join(f"{name}={value}" for name, value in pairs).encode()
+
+
+def canonical_request(
+    method: bytes, path: bytes, query: bytes, headers: list[tuple[bytes, bytes]], payload_hash: bytes
+) -> bytes:
+    lines = b"".join(b"%s:%s\n" % (name, b" ".join(value.split())) for name, value in headers)
+    return b"\n".join((method, path, query, lines, b";".join(name for name, _ in headers), payload_hash))

@@ -1,0 +1,155 @@
+"""PutObject, CopyObject and the two deletes."""
+
+import asyncio
+from collections.abc import AsyncGenerator, AsyncIterator, Coroutine
+from contextlib import aclosing
+from typing import Any
+
+from tierline.s3.backend import Bucket
+from tierline.s3.call import Call
+from tierline.s3.documents import (
+    DECLARATION,
+    XML_TYPE,
+    document,
+    element,
+    error_document,
+    fields,
+    parse,
+    timestamp,
+    xml_reply,
+)
+from tierline.s3.errors import EntityTooLarge, InvalidRequest, MalformedXML, not_implemented
+from tierline.s3.headers import USER_ATTRIBUTE, attributes_in, bare_etag, is_modified
+from tierline.s3.limits import MAX_METADATA, MAX_PAGE, MAX_PUT
+from tierline.s3.messages import Reply, Request, check_key_length, header_line, split_path
+from tierline.s3.payload import Payload
+from tierline.s3.reads import on_newest_version
+from tierline.store import Attributes, Chunk, Condition, ObjectInfo, StoreError
+from tierline.store.errors import InvalidArgument, PreconditionFailed
+
+_DELETES_AT_ONCE = 16
+
+
+async def put_object(call: Call) -> Reply:
+    payload = Payload(call.request, call.signer.key)
+    info = await call.bucket.put(
+        call.key, payload, payload.size, attributes_of(call.request), condition_of(call.request)
+    )
+    return Reply(headers=header_line("ETag", f'"{info.etag}"') + payload.echo())
+
+
+async def copy_object(call: Call) -> Reply:
+    directive = call.request.text(b"x-amz-metadata-directive") or "COPY"
+    if directive not in ("COPY", "REPLACE"):
+        raise InvalidArgument("x-amz-metadata-directive must be COPY or REPLACE")
+    if directive == "COPY" and _source_of(call.request) == (call.name, call.key):
+        raise InvalidRequest("an object can be copied onto itself only to replace its metadata")
+
+    async def attempt() -> bytes:
+        source, info = await copy_source(call)
+        if info.size > MAX_PUT:
+            raise EntityTooLarge("one copy may have at most 5 GiB; copy in parts")
+        attributes = info.attributes if directive == "COPY" else attributes_of(call.request)
+        async with aclosing(copied(source, info, 0, info.size)) as body:
+            made = await call.bucket.put(call.key, body, info.size, attributes, condition_of(call.request))
+        return document("CopyObjectResult", fields(LastModified=timestamp(made.modified), ETag=f'"{made.etag}"'))
+
+    return await patiently(call, on_newest_version(attempt))
+
+
+async def delete_object(call: Call) -> Reply:
+    if any(name.startswith((b"if-match", b"x-amz-if-match")) for name in call.request.headers):
+        raise not_implemented("conditional deletes")
+    await call.bucket.delete(call.key)
+    return Reply(204)
+
+
+async def delete_objects(call: Call) -> Reply:
+    wanted = parse(await Payload(call.request, call.signer.key).document(), "Delete")
+    objects = wanted.findall("Object")
+    if not 0 < len(objects) <= MAX_PAGE or not all(one.findtext("Key") for one in objects):
+        raise MalformedXML(f"a batch delete names from 1 to {MAX_PAGE} keys")
+    if any(detail.tag != "Key" and detail.text not in (None, "null") for one in objects for detail in one):
+        raise not_implemented("deleting by version or on a condition")
+    quiet = wanted.findtext("Quiet", "").strip().lower() == "true"
+    turns = asyncio.Semaphore(_DELETES_AT_ONCE)
+
+    async def delete(key: str) -> str:
+        try:
+            check_key_length(key)
+            async with turns:
+                await call.bucket.delete(key)
+        except StoreError as error:
+            return element("Error", Key=key, Code=error.code, Message=str(error))
+        return "" if quiet else element("Deleted", Key=key)
+
+    results = await asyncio.gather(*(delete(one.findtext("Key", "")) for one in objects))
+    return xml_reply(document("DeleteResult", *results))
+
+
+def attributes_of(request: Request) -> Attributes:
+    names = attributes_in((name.decode(), "") for name in request.headers)
+    attributes = {name: request.text(name.encode()) or "" for name in names}
+    own = (name.removeprefix(USER_ATTRIBUTE) + attributes[name] for name in names if name.startswith(USER_ATTRIBUTE))
+    if len("".join(own).encode()) > MAX_METADATA:
+        raise StoreError.of("MetadataTooLarge", 400, f"user metadata may have at most {MAX_METADATA} bytes")
+    codings = attributes.pop("content-encoding", "").split(",")
+    if kept := ",".join(coding for coding in codings if coding.strip() != "aws-chunked").strip():
+        attributes["content-encoding"] = kept
+    return attributes
+
+
+def condition_of(request: Request) -> Condition:
+    absent, etag = request.text(b"if-none-match"), request.text(b"if-match")
+    if absent not in (None, "*"):
+        raise not_implemented("If-None-Match on a write with any value but *")
+    return Condition(absent is not None, None if etag is None else bare_etag(etag))
+
+
+async def copy_source(call: Call) -> tuple[Bucket, ObjectInfo]:
+    name, key = _source_of(call.request)
+    bucket = call.backend.bucket(name, call.signer.caller)
+    info = await bucket.head(key)
+    if not is_modified(call.request.headers, info, b"x-amz-copy-source-"):
+        raise PreconditionFailed(f"{key} does not meet the copy's condition")
+    return bucket, info
+
+
+async def copied(source: Bucket, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+    if start < stop:
+        async with aclosing(source.read(info, start, stop)) as chunks:
+            async for chunk in chunks:
+                yield chunk
+
+
+async def patiently(call: Call, work: Coroutine[Any, Any, bytes]) -> Reply:
+    """Answer with the document that `work` makes. If that takes long, do as S3 does to keep the client waiting:
+    send 200 and spaces, and then the result or the error."""
+    task = asyncio.create_task(work)
+
+    async def spaces() -> AsyncIterator[bytes]:
+        while not (await asyncio.wait([task], timeout=call.patience.silence))[0]:
+            yield b" "
+
+    async def rest() -> AsyncGenerator[Chunk, None]:
+        try:
+            async for space in spaces():
+                yield space
+            yield task.result()
+        except StoreError as error:
+            yield error_document(error)
+        finally:
+            await asyncio.wait([task])  # a write goes on to its end even if the client has left
+
+    await asyncio.wait([task], timeout=call.patience.silence)
+    return xml_reply(task.result()) if task.done() else Reply(200, XML_TYPE, None, [DECLARATION], rest())
+
+
+def _source_of(request: Request) -> tuple[str, str]:
+    path, _, query = request.headers[b"x-amz-copy-source"].partition(b"?")
+    if query not in (b"", b"versionId=null"):
+        raise not_implemented("copying from a version")
+    name, key = split_path(b"/" + path.removeprefix(b"/").removeprefix(b"%2F"))
+    if not (name and key):
+        raise InvalidArgument("x-amz-copy-source must be bucket/key")
+    return name, key
