@@ -13,7 +13,9 @@ _ENV = {
 }
 
 
-def pod_spec(image, script, node=None, env=None, requests=None):
+def pod_spec(image, script, node=None, env=None, requests=None, claim=None):
+    """A `claim` is mounted at /claim."""
+    volumes = {"tmp": {"emptyDir": {}}} | ({"claim": {"persistentVolumeClaim": {"claimName": claim}}} if claim else {})
     container = {
         "name": "main",
         "image": image,
@@ -22,7 +24,7 @@ def pod_spec(image, script, node=None, env=None, requests=None):
         "env": [{"name": name, "value": str(value)} for name, value in (_ENV | (env or {})).items()],
         "resources": {"requests": requests or {}},
         "securityContext": {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}},
-        "volumeMounts": [{"name": "tmp", "mountPath": "/tmp"}],
+        "volumeMounts": [{"name": name, "mountPath": f"/{name}"} for name in volumes],
     }
     return {
         "restartPolicy": "Never",
@@ -31,7 +33,7 @@ def pod_spec(image, script, node=None, env=None, requests=None):
         "securityContext": {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}},
         "nodeSelector": {"kubernetes.io/hostname": node} if node else {},
         "containers": [container],
-        "volumes": [{"name": "tmp", "emptyDir": {}}],
+        "volumes": [{"name": name, **source} for name, source in volumes.items()],
     }
 
 

@@ -128,7 +128,7 @@ class Team(Scope):
         )
         return folder
 
-    # Pods. `options` are profile, inputs, annotations, node, env and requests.
+    # Pods. `options` are profile, inputs, annotations, node, env, requests and claim.
 
     def pod(self, name, script, **options):
         """A manifest."""
@@ -147,14 +147,18 @@ class Team(Scope):
         }
         return {"apiVersion": "batch/v1", "kind": "Job", "metadata": {"name": name}, "spec": spec}
 
-    def finish(self, job, timeout=300):
-        """Wait for the Job of that name to succeed. Returns its pods by index."""
+    def wait_ended(self, job, timeout=300):
+        """Returns the condition that ended the Job of that name."""
 
         def ended():
             found = self.get(f"job/{job}")
             return next((end for end in ("Complete", "Failed", "FailureTarget") if condition(found, end)), None)
 
-        end = eventually(ended, timeout=timeout)
+        return eventually(ended, timeout=timeout)
+
+    def finish(self, job, timeout=300):
+        """Wait for the Job of that name to succeed. Returns its pods by index."""
+        end = self.wait_ended(job, timeout)
         found = sorted(self.list("pods", f"job-name={job}"), key=lambda pod: int(pod["metadata"]["labels"][_INDEX]))
         finished = [Finished(pod, self.kubectl("logs", pod["metadata"]["name"], check=False)) for pod in found]
         assert end == "Complete", "\n".join(f"{pod.name}: {pod.log[-3000:]}" for pod in finished)
