@@ -113,8 +113,6 @@ class WarmProgress(Struct, frozen=True):
     listed: bool = False
     cached_objects: int = 0
     cached_bytes: int = 0
-    # Bytes that have been dealt with, cached or not: what a progress bar shows.
-    handled_bytes: int = 0
     origin_bytes: int = 0
     # Why it is not complete, for people.
     message: str = ""

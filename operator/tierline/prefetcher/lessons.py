@@ -1,0 +1,53 @@
+"""Learns a job class's timings from its pods as they end."""
+
+import time
+from collections import deque
+from typing import NamedTuple
+
+from tierline.prefetcher.cache import Cache
+from tierline.prefetcher.learned import Learned
+from tierline.wire import master
+from tierline.wire.prefetcher import TaskRun
+
+# A pod's last reads take a report or two to reach the master.
+_SETTLE = 3 * master.REPORT_SECONDS
+_MAX_PENDING = 1000
+
+
+class Ended(NamedTuple):
+    job_class: str
+    run: TaskRun
+    size: int
+    # The bytes per second that it could expect from its origin.
+    origin_rate: float
+
+
+class Lessons:
+    def __init__(self, cache: Cache, learned: Learned) -> None:
+        self._cache, self._learned = cache, learned
+        self._pending: deque[tuple[float, Ended]] = deque(maxlen=_MAX_PENDING)
+
+    def add(self, ended: Ended) -> None:
+        self._pending.append((time.monotonic() + _SETTLE, ended))
+
+    async def learn(self) -> None:
+        due = []
+        while self._pending and self._pending[0][0] <= time.monotonic():
+            due.append(self._pending.popleft()[1])
+        if due:
+            status = await self._cache.ask_master(master.STATUS, master.StatusQuery([one.run.pod for one in due]))
+            for one in due:
+                self._learn(one, status.pods.get(one.run.pod) or master.Traffic())
+
+    def _learn(self, ended: Ended, traffic: master.Traffic) -> None:
+        run = ended.run
+        if not run.succeeded or run.started is None or run.ended is None:
+            return
+        history = self._learned.history(ended.job_class)
+        if run.released is not None:
+            history.startup.add(max(0.0, run.started - run.released))
+        reading = traffic.origin / ended.origin_rate
+        reading += sum(size / self._learned.tier_bandwidth(tier) for tier, size in traffic.local.items())
+        history.cpu.add(ended.size, max(0.0, run.ended - run.started - reading))
+        if traffic.total and ended.size:
+            history.read_share.add(min(1.0, traffic.total / ended.size))
