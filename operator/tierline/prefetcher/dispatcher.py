@@ -1,6 +1,5 @@
 """Follows jobs and runs their errands: in task order, a wave ahead, and behind the pods' own reads."""
 
-import asyncio
 import logging
 import time
 from contextlib import suppress
