@@ -59,7 +59,6 @@ class Outcome:
     ends: list[float]
     # When each prefetch that its task made use of was done.
     ready: dict[Read, float] = field(default_factory=dict)
-    wasted: set[Read] = field(default_factory=set)
 
     @property
     def seconds(self) -> float:
@@ -94,12 +93,15 @@ class _Simulation:
         self._order = count()
         self._channels: dict[Device, _Channel] = {}
         self._under_way: set[Read] = set()
+        self._wasted: set[Read] = set()
+        self._first_starts: list[float] = []
         self._awaited = [0] * tasks
         self._after_reads = list(workload.cpu)
         self._released = 0
 
     def run(self, delay: float) -> Outcome:
         slots = self._workload.slots
+        self._first_starts = sorted(max(free, delay) + self._workload.startup for free in slots)
         for task in range(min(len(slots), len(self._awaited))):
             self._offer(task)
         if delay < math.inf:
@@ -139,10 +141,17 @@ class _Simulation:
         # Tasks' own reads count as users, so prefetches give way to them.
         while channel.queue and channel.users < channel.limit:
             read = channel.queue.popleft()
-            if self._outcome.starts[read.task] == math.inf:
+            if self._outcome.starts[read.task] == math.inf and not self._is_hopeless(read):
                 channel.users += 1
                 self._under_way.add(read)
                 self._at(self._now + self._workload.fetch_startup, self._begin_prefetch, read)
+
+    def _is_hopeless(self, read: Read) -> bool:
+        """The first wave's start is known, so a prefetch that must miss it need not be tried."""
+        if read.device.joinable or read.task >= len(self._first_starts):
+            return False
+        earliest = self._now + self._workload.fetch_startup + read.size / read.device.bandwidth
+        return earliest > self._first_starts[read.task]
 
     def _begin_prefetch(self, read: Read) -> None:
         self._transfer(self._channels[read.device], read, prefetch=True)
@@ -157,7 +166,7 @@ class _Simulation:
             if read in self._under_way:
                 if read.device.joinable:
                     continue
-                self._outcome.wasted.add(read)
+                self._wasted.add(read)
             channel = self._channel(read.device)
             channel.users += 1
             self._transfer(channel, read, prefetch=False)
@@ -195,7 +204,7 @@ class _Simulation:
             channel.users -= 1
             if prefetch:
                 self._under_way.remove(read)
-                if read in self._outcome.wasted:
+                if read in self._wasted:
                     continue
                 self._outcome.ready[read] = self._now
                 if self._outcome.starts[read.task] == math.inf:

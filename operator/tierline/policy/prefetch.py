@@ -116,13 +116,7 @@ def _choices(workload: Workload, candidates: Collection[Read], degree: int, max_
         # A hair more, so that the last prefetch ends before its task starts and not with it.
         if (needed := max(first_wave.values(), default=0.0) - workload.startup) > 0:
             delays.append(min(needed + 1e-6, max_delay))
-    choices = []
-    for delay in delays:
-        outcome = simulate(workload, candidates, degree, delay)
-        if outcome.wasted:  # these only slow their own tasks down
-            outcome = simulate(workload, {read for read in candidates if read not in outcome.wasted}, degree, delay)
-        choices.append(_Choice(outcome, degree, delay))
-    return choices
+    return [_Choice(simulate(workload, candidates, degree, delay), degree, delay) for delay in delays]
 
 
 def _is_shorter(new: Outcome, old: Outcome) -> bool:
