@@ -1,0 +1,28 @@
+# An Indexed Job that reads through cache.yaml. The label and the annotation are all that Tierline asks of it.
+# First: kubectl create configmap query --from-file=examples/tpch_q1.py
+apiVersion: batch/v1
+kind: Job
+metadata: {name: query}
+spec:
+  completionMode: Indexed
+  completions: 12
+  parallelism: 6
+  template:
+    metadata:
+      labels: {tierline.io/profile: default}
+      annotations:
+        tierline.io/inputs: "s3://sales/lineitem/part-{index:05d}.parquet"
+    spec:
+      restartPolicy: Never
+      securityContext: {runAsNonRoot: true, runAsUser: 1000, seccompProfile: {type: RuntimeDefault}}
+      containers:
+        - name: query
+          image: registry.example.com/pyarrow:latest
+          command: [python, /query/tpch_q1.py]
+          env:
+            - {name: BUCKET, value: sales}
+          securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+          volumeMounts:
+            - {name: query, mountPath: /query}
+      volumes:
+        - {name: query, configMap: {name: query}}
