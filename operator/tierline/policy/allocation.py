@@ -31,7 +31,7 @@ def allocate(
     share = sum(block.size for block in blocks) / max(1, wanted + len(running)) or 1
     placed = Counter(running)
 
-    def containers(node: Node) -> Iterator[tuple[float, int, str]]:
+    def containers(node: Node) -> Iterator[tuple[float, float, str]]:
         shares = _share_scores(by_node[node.name], by_rack[node.rack], share, costs)
         taken = placed[node.name]
         for more, score in enumerate(islice(shares, taken, taken + max(0, node.slots))):

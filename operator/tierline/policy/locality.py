@@ -29,7 +29,7 @@ class Node(NamedTuple):
     rack: str
     slots: int
     # How busy it is, in pods. It only ever decides between equal costs.
-    load: int = 0
+    load: float = 0
 
 
 def best_by_rack(block: Block, racks: Mapping[str, str]) -> dict[str, float]:

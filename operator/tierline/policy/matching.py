@@ -15,6 +15,8 @@ from tierline.policy.locality import Costs, Node, Task
 
 # Nodes from the first position up to the second, in an order that keeps each rack together.
 _Span = tuple[int, int]
+# Loads are told apart down to this part of a pod.
+_LOAD_GRAIN = 16
 
 
 def match(tasks: Sequence[Task], nodes: Sequence[Node], costs: Costs, spread: bool = False) -> dict[str, str]:
@@ -140,10 +142,10 @@ class _Graph:
         return hub
 
 
-def _load_steps(load: int, slots: int, node_count: int) -> Iterator[tuple[int, int]]:
+def _load_steps(load: float, slots: int, node_count: int) -> Iterator[tuple[int, int]]:
     """Runs of slots with the load at which each begins. On large clusters they lengthen, to keep the arcs few."""
     taken = 0
     while taken < slots:
         step = min(1 + taken * node_count // 4096, slots - taken)
-        yield step, load + taken
+        yield step, int((load + taken) * _LOAD_GRAIN)
         taken += step

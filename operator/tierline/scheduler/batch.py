@@ -1,0 +1,121 @@
+"""Turns waiting pods, and what their Jobs will do next, into a problem for the planner."""
+
+import statistics
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import islice
+
+from tierline.api.inputs import uses_index
+from tierline.scheduler.cluster import Cluster, Team
+from tierline.scheduler.planner import Patience, Request, Room
+from tierline.scheduler.survey import Piece, Survey
+from tierline.scheduler.workloads import Pod, expand
+from tierline.wire.master import Copy
+
+# The most indexes of one Job that are planned before they have a pod.
+MAX_AHEAD = 10_000
+# Longer than kube-scheduler's back-off. A pod that leaves room unused for so long cannot have it, for some
+# reason that is not modelled here.
+_STUCK_SECONDS = 15.0
+
+
+@dataclass(frozen=True)
+class Member:
+    """A waiting pod, or one that its Job will create from the same template."""
+
+    name: str
+    task: str
+    # Itself, or a sibling that stands for it.
+    pod: Pod
+    inputs: list[str] = field(default_factory=list)
+    problem: str | None = None
+
+    @property
+    def expected(self) -> bool:
+        return self.name != self.pod.uid
+
+    @staticmethod
+    def of(pod: Pod, index: int | None = None) -> "Member":
+        name, task = (pod.uid, pod.task) if index is None else (f"{pod.job}/{index}", str(index))
+        try:
+            return Member(name, task, pod, expand(pod.inputs, pod.index if index is None else index))
+        except ValueError as error:
+            return Member(name, task, pod, problem=str(error))
+
+
+class Batch:
+    def __init__(self, team: Team, waiting: list[Pod]) -> None:
+        self._team = team
+        self.siblings = team.pods_by_job()
+        self.members = [Member.of(pod) for pod in waiting]
+        for job, pod in {pod.job: pod for pod in waiting}.items():
+            if job in team.jobs:
+                # A Job creates its pods in bursts of 1, 2, 4...
+                missing = team.jobs[job].parallelism - sum(sibling.live for sibling in self.siblings[job])
+                self.members += self.upcoming(pod, 0, min(max(0, missing), MAX_AHEAD))
+
+    def upcoming(self, pod: Pod, start: int, end: int) -> list[Member]:
+        """Some of the pods that the Job of `pod` has yet to create."""
+        job = self._team.jobs.get(pod.job)
+        if job and job.indexes and uses_index(pod.inputs):
+            return [Member.of(pod, index) for index in islice(job.upcoming(self.siblings[pod.job]), start, end)]
+        if job and pod.executors:
+            return [Member.of(pod, number) for number in range(start, min(end, job.parallelism))]
+        return []
+
+    def requests(
+        self, survey: Survey, target_of: Callable[[Member], str | None], max_wait: float, now: float
+    ) -> list[Request]:
+        """`target_of` gives the node to which a member's input is being prefetched."""
+        shared: dict[str | None, dict[str, None]] = {member.pod.executors: {} for member in self.members}
+        for member in self.members:
+            shared[member.pod.executors] |= dict.fromkeys(member.inputs)
+        endings = {job: _endings(self.siblings[job]) for job in {member.pod.job for member in self.members}}
+        requests = []
+        for member in self.members:
+            pod, patience = member.pod, Patience()
+            pieces = survey.pieces(shared[pod.executors] if pod.executors else member.inputs)
+            if target := target_of(member):
+                arriving = {Copy(target, "", arriving=True)}
+                pieces = [Piece(size, copies | arriving) for size, copies in pieces]
+            typical, ends = endings[pod.job]
+            if ends and not member.expected and not pod.executors:
+                soon = [(node, end - pod.gated_at) for node, end in ends]
+                patience = Patience(soon, now - pod.gated_at, typical / 2, max_wait)
+            requests.append(Request(member.name, pod.shape, pieces, member.expected, False, pod.executors, patience))
+        return requests
+
+
+def _endings(siblings: Iterable[Pod]) -> tuple[float, list[tuple[str, float]]]:
+    """How long a Job's pods hold their room, and when each node should next get some back."""
+    spans = [pod.ended - pod.released for pod in siblings if pod.succeeded and pod.ended and pod.released]
+    typical = statistics.median(spans) if spans else 0
+    ends: dict[str, float] = {}
+    for pod in siblings if typical else ():
+        if pod.live and pod.node and pod.released:
+            ends[pod.node] = min(pod.released + typical, ends.get(pod.node, float("inf")))
+    return typical, sorted(ends.items(), key=lambda ending: ending[1])
+
+
+def measure_room(cluster: Cluster, namespace: str, now: float, without: str = "") -> tuple[Room, list[Pod]]:
+    """A copy of the room that is left once planned pods have theirs, and the pending pods that have none.
+
+    The room of the job `without` counts as free.
+    """
+    room = Room(dict(cluster.nodes), {node: Counter(used) for node, used in cluster.used.items()})
+    overdue = []
+    for pod in (pod for team in cluster.teams.values() for pod in team.pods.values() if pod.live):
+        if pod.job == without:
+            if pod.node:
+                room.used[pod.node].subtract(pod.shape.requests)
+        elif node := pod.destination:
+            if pod.node:
+                room.load[node] += 1
+            elif not pod.held_by_others:
+                room.take(node, pod.shape)
+            if pod.executors and pod.namespace == namespace:
+                room.executors[pod.executors].append(node)
+        elif not (pod.waiting or pod.held_by_others or now - (pod.passed_over or now) > _STUCK_SECONDS):
+            overdue.append(pod)
+    return room, sorted(overdue, key=lambda pod: pod.gated_at)

@@ -1,0 +1,96 @@
+"""The plan for one pod. It is kept on the pod, so it outlives the scheduler and anyone can read it."""
+
+from collections.abc import Mapping
+
+from msgspec import DecodeError, Struct, json
+
+from tierline.api.names import PLAN
+from tierline.api.units import format_size
+
+VERSION = 1
+
+
+class Option(Struct, frozen=True, rename="camel", omit_defaults=True):
+    """What the pod's input would cost on one node."""
+
+    node: str
+    # The mean over its bytes, where local memory is 1.
+    score: float
+    # Bytes on the node by tier, on their way there, and elsewhere in its rack.
+    tiers: dict[str, int] = {}
+    arriving: int = 0
+    in_rack: int = 0
+    # Why the pod could not have it, if it could not.
+    obstacle: str = ""
+
+
+class Plan(Struct, frozen=True, rename="camel", omit_defaults=True):
+    version: int
+    # None if there was no room.
+    node: str | None = None
+    input_bytes: int = 0
+    # The planned node and the best that hold some of the input, cheapest first.
+    options: list[Option] = []
+    # The score of the best racks' other nodes.
+    racks: dict[str, float] = {}
+    rack_label: str = ""
+    # How many pods were matched together, counting those that their Jobs were about to create.
+    batch: int = 1
+    executor: bool = False
+    # Why the location of its data is not known, if it is not.
+    blind: str = ""
+    # Inputs that do not exist or could not be looked up.
+    problems: list[str] = []
+
+    def encode(self) -> str:
+        return json.encode(self).decode()
+
+    @staticmethod
+    def of(annotations: Mapping[str, str]) -> "Plan | None":
+        try:
+            plan = json.decode(annotations.get(PLAN, ""), type=Plan)
+        except DecodeError:
+            return None
+        return plan if plan.version == VERSION else None
+
+    def option(self, node: str | None) -> Option | None:
+        return next((option for option in self.options if option.node == node), None)
+
+
+def explain(plan: Plan | None, node: str | None) -> str:
+    """Why a pod is on `node` or, with None, where it is meant to go."""
+    lead = f"Placed on {node}" if node else "Not placed yet"
+    if plan is None:
+        return f"{lead}, with no plan: it named its node, or its gate was lifted while Tierline's scheduler was away."
+    if plan.node is None:
+        parts = [f"{lead}: no node had room for it when its gate was lifted"]
+    elif node in (None, plan.node):
+        company = "as an executor" if plan.executor else f"in a batch of {plan.batch}"
+        parts = [f"{lead}, as planned {company}" if node else f"Planned for {plan.node} {company}"]
+    else:
+        parts = [f"{lead}: it was planned for {plan.node}, which kube-scheduler did not offer or did not choose"]
+    return ". ".join(parts + _about_data(plan, node or plan.node)) + "."
+
+
+def _about_data(plan: Plan, node: str | None) -> list[str]:
+    spread = "so it was spread by load, to a node with a cache if there was one"
+    if plan.blind:
+        return [f"Its data could not be located ({plan.blind}), {spread}"]
+    if not any(option.tiers or option.arriving for option in plan.options):
+        state = f"None of its {format_size(plan.input_bytes)} input is cached" if plan.input_bytes else "It has no data"
+        return [f"{state}, {spread}"]
+    here, best = plan.option(node), plan.options[0]
+    parts = [f"Of its {format_size(plan.input_bytes)} input, {describe_option(here, plan)}"] if here else []
+    if not here or best.score < here.score:
+        shared = "the executors share the input" if plan.executor else "its room saved other pods more"
+        reason = best.obstacle or (shared if node == plan.node else "it was not available")
+        parts.append(f"{best.node} would have been best, where {describe_option(best, plan)}, but {reason}")
+    return parts
+
+
+def describe_option(option: Option, plan: Plan) -> str:
+    shares = {f"in the node's {tier} tier": size for tier, size in option.tiers.items()}
+    shares |= {"being prefetched to the node": option.arriving, "on other nodes of its rack": option.in_rack}
+    shares["in other racks or at the origin"] = plan.input_bytes - sum(shares.values())
+    total = plan.input_bytes or 1
+    return ", ".join(f"{size / total:.0%} is {where}" for where, size in shares.items() if size > 0)

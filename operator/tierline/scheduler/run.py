@@ -1,0 +1,120 @@
+"""Starts the scheduler: its watches, its extender, and its rounds of the teams' daemons."""
+
+import asyncio
+import logging
+import secrets
+import socket
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+from tierline.api import names
+from tierline.kube.client import Kube, connect
+from tierline.kube.daemons import service_address
+from tierline.scheduler import metrics
+from tierline.scheduler.cluster import Cluster
+from tierline.scheduler.daemons import AddressOf, Daemons
+from tierline.scheduler.extender import serve_extender
+from tierline.scheduler.placer import Placer
+from tierline.scheduler.release import Releaser
+from tierline.scheduler.workloads import Pod
+from tierline.store import StoreError
+from tierline.wire.address import listen
+from tierline.wire.daemon import background
+from tierline.wire.server import RpcServer
+
+log = logging.getLogger(__name__)
+
+# A team's daemons hear from us this often when nothing happens, and at most this often when much does.
+_IDLE_SECONDS, _BUSY_SECONDS = 2.0, 0.1
+_PUSH_SECONDS = 5.0
+# At a start, pods that were bound while we were away still get their Event. Older ones' would have expired.
+_CATCH_UP_SECONDS = 600
+
+
+@asynccontextmanager
+async def run_scheduler(extender: str, probe_port: int) -> AsyncIterator[None]:
+    probes = RpcServer(secrets.token_hex)  # it has no calls, and no key opens it
+    with listen(extender) as extender_socket, listen(f":{probe_port}") as probe_socket:
+        async with probes.serving(probe_socket), connect() as kube, scheduling(kube, extender_socket):
+            probes.ready = True
+            yield
+
+
+@asynccontextmanager
+async def scheduling(
+    kube: Kube, extender: socket.socket, address_of: AddressOf = service_address
+) -> AsyncIterator[Cluster]:
+    """Entered once the whole cluster has been listed."""
+    cluster = Cluster(kube)
+    async with serve_extender(cluster, extender), background(*(mirror.run() for mirror in cluster.mirrors)):
+        for mirror in cluster.mirrors:
+            await mirror.synced.wait()
+        async with background(_Rounds(kube, cluster, Daemons(kube, cluster, address_of)).run()):
+            yield cluster
+
+
+class _Rounds:
+    """Starts work for each pod that changes, and keeps in touch with each team."""
+
+    def __init__(self, kube: Kube, cluster: Cluster, daemons: Daemons) -> None:
+        self._cluster, self._tasks = cluster, asyncio.TaskGroup()
+        self._placer = Placer(cluster, daemons, Releaser(kube), self._tasks)
+        self._changes: dict[str, asyncio.Event] = {}
+
+    async def run(self) -> None:
+        async with self._tasks:
+            for pod in [pod for team in self._cluster.teams.values() for pod in team.pods.values()]:
+                pod.announced = bool(pod.node) and time.time() - pod.gated_at > _CATCH_UP_SECONDS
+                self._notice(pod)
+            self._cluster.listeners.append(self._notice)
+            try:
+                while True:
+                    self._cluster.forget_empty_teams()
+                    teams = self._cluster.teams
+                    metrics.GATED.set(sum(pod.gated for team in teams.values() for pod in team.pods.values()))
+                    for namespace in teams.keys() - self._changes.keys():
+                        self._changes[namespace] = asyncio.Event()
+                        self._tasks.create_task(self._keep_in_touch(namespace))
+                    await asyncio.sleep(1)
+            finally:
+                self._cluster.listeners.remove(self._notice)
+
+    def _notice(self, pod: Pod) -> None:
+        self._placer.notice(pod)
+        if pod.node and not pod.announced:
+            pod.announced = True
+            self._tasks.create_task(self._placer.releaser.announce(pod))
+        if changed := self._changes.get(pod.namespace):
+            changed.set()
+
+    async def _keep_in_touch(self, namespace: str) -> None:
+        placer, changed, last = self._placer, self._changes[namespace], ""
+        try:
+            while team := self._cluster.teams.get(namespace):
+                changed.clear()
+                results = await asyncio.gather(
+                    placer.reports.push(namespace, _PUSH_SECONDS),
+                    placer.prefetching.sync(namespace),
+                    return_exceptions=True,
+                )
+                if (failures := [error for error in results if error]) and repr(failures) != last:
+                    _log_failures(namespace, failures, bool(team.daemons[names.MASTER]))
+                last = repr(failures)
+                # Each round sends all the team's pods, so a large team has fewer.
+                await asyncio.sleep(_BUSY_SECONDS + len(team.pods) / 2000)
+                if not placer.prefetching.is_holding(namespace):
+                    with suppress(TimeoutError):
+                        await asyncio.wait_for(changed.wait(), _IDLE_SECONDS)
+        finally:
+            del self._changes[namespace]
+            placer.reports.forget(namespace)
+            placer.prefetching.forget(namespace)
+            await placer.daemons.close(namespace)
+
+
+def _log_failures(namespace: str, failures: list[BaseException], has_master: bool) -> None:
+    for error in failures:
+        expected = isinstance(error, StoreError | TimeoutError)
+        level = logging.WARNING if has_master or not expected else logging.INFO
+        log.log(level, "in %s, %s", namespace, str(error) or "a call timed out", exc_info=None if expected else error)

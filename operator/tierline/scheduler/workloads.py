@@ -1,0 +1,159 @@
+"""Opted-in pods and their Jobs, as the scheduler sees them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from tierline.api import names
+from tierline.api.inputs import parse_inputs
+from tierline.kube.gates import gated_at, is_gated
+from tierline.kube.kinds import Manifest
+from tierline.scheduler.plan import Plan
+from tierline.scheduler.shapes import Shape
+
+_INDEX = "batch.kubernetes.io/job-completion-index"
+
+
+def is_finished(pod: Manifest) -> bool:
+    return pod["status"].get("phase") in ("Succeeded", "Failed")
+
+
+def condition(item: Manifest, kind: str) -> Manifest:
+    found: list[Manifest] = item.get("status", {}).get("conditions", [])
+    return next((one for one in found if one["type"] == kind), {})
+
+
+def expand(text: str, index: int | None) -> list[str]:
+    """Annotations can be edited once the webhook has passed them, so this may still raise a ValueError."""
+    return [one.url for one in parse_inputs(text, index)]
+
+
+class Pod:
+    """Lives as long as the pod, and adds what only this process has seen or decided."""
+
+    def __init__(self, manifest: Manifest, now: float) -> None:
+        meta = manifest["metadata"]
+        self.uid: str = meta["uid"]
+        self.name: str = meta["name"]
+        self.namespace: str = meta["namespace"]
+        self.profile: str = meta["labels"][names.PROFILE_LABEL]
+        owner = next((owner for owner in meta.get("ownerReferences", []) if owner.get("controller")), meta)
+        self.job: str = owner["uid"]
+        self.job_name: str = owner["name"]
+        self.gated_at = min(gated_at(manifest), now)
+        self.plan: Plan | None = None
+        # When these were seen, which is finer than the API's whole seconds.
+        self.released: float | None = None
+        self.started: float | None = None
+        self.ended: float | None = None
+        # Since when it has been pending although some node seemed to have room.
+        self.passed_over: float | None = None
+        self.announced = False
+        self.update(manifest, now)
+
+    def update(self, manifest: Manifest, now: float) -> None:
+        self.manifest = manifest
+        self.annotations: dict[str, str] = manifest["metadata"].get("annotations", {})
+        self.node: str | None = manifest["spec"].get("nodeName")
+        self.gated = is_gated(manifest)
+        self.finished = is_finished(manifest)
+        self.deleted = "deletionTimestamp" in manifest["metadata"]
+        if self.gated:  # its selectors may still be narrowed
+            self.__dict__.pop("shape", None)
+        else:
+            self.plan = Plan.of(self.annotations)
+            self.released = self.released or now
+        if manifest["status"].get("phase") != "Pending":
+            self.started = self.started or now
+        if self.finished:
+            self.ended = self.ended or now
+
+    @cached_property
+    def shape(self) -> Shape:
+        return Shape.of(self.manifest["spec"])
+
+    @property
+    def index(self) -> int | None:
+        text = self.annotations.get(_INDEX, "")
+        return int(text) if text.isdecimal() and len(text) <= 10 else None
+
+    @property
+    def task(self) -> str:
+        """Its name within its job. A pod that replaces a failed one has the same."""
+        return self.uid if self.index is None else str(self.index)
+
+    @property
+    def inputs(self) -> str:
+        return self.annotations.get(names.INPUTS, "")
+
+    @property
+    def job_class(self) -> str:
+        return self.annotations.get(names.JOB_CLASS) or self.job_name
+
+    @property
+    def executors(self) -> str | None:
+        """What the executors that share its input have in common. Some operators give each worker its own owner."""
+        if self.annotations.get(names.ROLE) != names.EXECUTOR:
+            return None
+        owner = "" if self.job == self.uid else self.job
+        return f"{self.annotations.get(names.JOB_CLASS) or owner}\n{self.inputs}"
+
+    @property
+    def succeeded(self) -> bool:
+        return bool(self.manifest["status"].get("phase") == "Succeeded")
+
+    @property
+    def live(self) -> bool:
+        return not (self.finished or self.deleted)
+
+    @property
+    def waiting(self) -> bool:
+        """For a decision of ours."""
+        return self.gated and self.plan is None and self.live
+
+    @property
+    def refused(self) -> bool:
+        return condition(self.manifest, "PodScheduled").get("reason") == "Unschedulable"
+
+    @property
+    def destination(self) -> str | None:
+        """Where it is, or is expected."""
+        return self.node or (self.plan.node if self.plan and not self.refused else None)
+
+    @property
+    def held_by_others(self) -> bool:
+        return len(self.manifest["spec"].get("schedulingGates", [])) > self.gated
+
+
+@dataclass(frozen=True)
+class Job:
+    uid: str
+    namespace: str
+    parallelism: int
+    # 0 unless it is Indexed.
+    indexes: int
+    # Ranges such as "0-3,7".
+    done: str
+    finished: bool
+
+    @staticmethod
+    def of(job: Manifest) -> "Job":
+        meta, spec, status = job["metadata"], job["spec"], job.get("status", {})
+        completions, parallelism = spec.get("completions"), spec.get("parallelism", 1)
+        return Job(
+            meta["uid"],
+            meta["namespace"],
+            min(parallelism, completions or parallelism),
+            completions if spec.get("completionMode") == "Indexed" else 0,
+            f"{status.get('completedIndexes', '')},{status.get('failedIndexes', '')}",
+            any(condition(job, kind).get("status") == "True" for kind in ("Complete", "Failed")),
+        )
+
+    def upcoming(self, pods: list[Pod]) -> Iterator[int]:
+        """The indexes that have no pod yet, in the order in which the Job will create them."""
+        taken = {pod.index for pod in pods if pod.live or pod.succeeded}
+        done = sorted((int(run.split("-")[0]), int(run.split("-")[-1])) for run in self.done.split(",") if run)
+        start = 0
+        for first, last in [*done, (self.indexes, self.indexes)]:
+            yield from (index for index in range(start, min(first, self.indexes)) if index not in taken)
+            start = max(start, last + 1)
