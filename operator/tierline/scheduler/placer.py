@@ -164,6 +164,7 @@ class Queue:
             suitable = planner.suitable(pod.shape) & self._cluster.team(self._namespace).nodes_of(names.SLAVE)
             if suitable:
                 job = prefetcher.Job(pod.job, pod.job_class, tasks, wave, sorted(suitable), max(0, delay))
+                job = replace(job, inputs=pod.inputs)
                 await prefetching.submit(self._namespace, job, until - time.time())
 
     async def _plan_later_waves(self, later: list[Member], wave: int, seconds: float) -> dict[str, str]:

@@ -41,7 +41,10 @@ def _preferences(plan: Plan) -> list[Manifest]:
     if plan.node:
         weights = {plan.node: _PLANNED_WEIGHT} | {node: weights[node] for node in weights if node != plan.node}
     return [
-        {"weight": weight, "preference": {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]}}
+        {
+            "weight": weight,
+            "preference": {"matchFields": [{"key": "metadata.name", "operator": "In", "values": [node]}]},
+        }
         for node, weight in weights.items()
     ]
 

@@ -9,7 +9,7 @@ from tierline.api.names import RPC_PORT
 app = typer.Typer()
 
 
-@app.command(rich_help_panel="Daemons")
+@app.command(rich_help_panel="Roles")
 def scheduler(
     extender: Annotated[str, typer.Option(help="HOST:PORT that kube-scheduler calls.")] = "127.0.0.1:8888",
     probe_port: Annotated[int, typer.Option(help="The port for probes and metrics.")] = RPC_PORT,
