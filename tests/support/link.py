@@ -17,7 +17,7 @@ _BURST_SECONDS = 0.02
 class Link:
     """`rate` (bytes a second each way, shared by all connections) and `down` may be changed at any time."""
 
-    def __init__(self, port, rate=None):
+    def __init__(self, port, rate=None, host="127.0.0.1"):
         self.rate = rate
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
@@ -29,7 +29,7 @@ class Link:
         self._loop = uvloop.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
-        self._server = self._run(asyncio.start_server(self._relay, "127.0.0.1", self.port, backlog=1024))
+        self._server = self._run(asyncio.start_server(self._relay, host, self.port, backlog=1024))
 
     @property
     def down(self):

@@ -7,6 +7,7 @@ from pydantic import Field
 
 from tierline.api.base import Model
 from tierline.api.dataset import DatasetSpec
+from tierline.api.layout import Layout
 from tierline.api.pool import BurstBufferPoolSpec
 from tierline.api.replication import ReplicationPolicySpec
 from tierline.api.tier import CacheTierSpec
@@ -29,11 +30,17 @@ class DatasetConfig(Model):
     closing: bool = False
 
 
+class Shard(Model):
+    flusher: str
+    memcached: str
+
+
 class PoolConfig(Model):
     spec: BurstBufferPoolSpec
-    # The flushers' addresses, by ordinal.
-    shards: list[str]
-    epoch: int = 0
+    # By ordinal.
+    shards: list[Shard]
+    layout: Layout = Layout()
+    # Being deleted: new writes are refused while the unflushed ones drain.
     closing: bool = False
 
 

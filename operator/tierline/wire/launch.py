@@ -6,6 +6,7 @@ import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
+from typing import Any
 
 from tierline.api.names import CONFIG_FIELD, CONFIG_SECRET
 from tierline.wire import apiserver
@@ -21,6 +22,13 @@ def launch(name: str, role: Role, config_file: Path, rpc: str, watch_secret: boo
     run_until_signalled(name, _running(role, config_file, rpc, watch_secret))
 
 
+async def read_config(config_file: Path, watch_secret: bool) -> Config:
+    """The configuration as it is now, where a `LiveConfig` may lag."""
+    if watch_secret:
+        return _from_secret(await apiserver.get("secrets", CONFIG_SECRET))
+    return _parse(config_file.read_bytes())
+
+
 @asynccontextmanager
 async def _running(role: Role, config_file: Path, rpc: str, watch_secret: bool) -> AsyncIterator[None]:
     config = LiveConfig(_parse(config_file.read_bytes()))
@@ -31,7 +39,7 @@ async def _running(role: Role, config_file: Path, rpc: str, watch_secret: bool) 
     # The kubelet refreshes a mounted Secret only about once a minute: too late for a revoked origin key.
     async def follow_secret() -> None:
         async for secret in apiserver.watch("secrets", CONFIG_SECRET):
-            config.set(_parse(base64.b64decode(secret["data"][CONFIG_FIELD])))
+            config.set(_from_secret(secret))
 
     notebook: Notebook = ConfigMapNotebook() if watch_secret else FolderNotebook(config_file.parent / "learned")
     node, host = os.environ.get("NODE_NAME") or socket.gethostname(), os.environ.get("POD_IP", "127.0.0.1")
@@ -45,6 +53,10 @@ async def _running(role: Role, config_file: Path, rpc: str, watch_secret: bool) 
             yield
         finally:
             daemon.server.ready = False
+
+
+def _from_secret(secret: Any) -> Config:
+    return _parse(base64.b64decode(secret["data"][CONFIG_FIELD]))
 
 
 def _parse(text: bytes) -> Config:
