@@ -59,7 +59,9 @@ def lost_members(layout: Layout, reports: Reports, silent: Set[int]) -> list[Mem
     return [
         member
         for member in layout.members
-        if (reports[member.ordinal].journal != member.journal if member.ordinal in reports else member.ordinal in silent)
+        if (
+            reports[member.ordinal].journal != member.journal if member.ordinal in reports else member.ordinal in silent
+        )
     ]
 
 

@@ -1,0 +1,1 @@
+"""`tierline serve`: every role of a namespace in one process, with no Kubernetes."""
