@@ -2,9 +2,10 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
-from tierline.store import Part, StoreError
-from tierline.store.errors import InvalidPart
+from tierline.store import ObjectInfo, Part, Store, StoreError
+from tierline.store.errors import InvalidPart, NoSuchKey, NoSuchUpload
 
 MIN_PART_SIZE = 5 * 1024 * 1024
 
@@ -27,3 +28,12 @@ def choose_parts(wanted: Sequence[Part], uploaded: Iterable[Part]) -> list[Part]
         if part.size < MIN_PART_SIZE:
             raise StoreError.of("EntityTooSmall", 400, f"part {part.number} is under 5 MiB and is not the last")
     return chosen
+
+
+async def completed_before(store: Store, key: str, parts: Sequence[Part]) -> ObjectInfo:
+    """The result of an upload that is gone because it was completed. A client that lost the reply asks again."""
+    with suppress(NoSuchKey, ValueError):
+        info = await store.head(key)
+        if info.etag == multipart_etag(parts):
+            return info
+    raise NoSuchUpload("the upload does not exist; it may have been completed or aborted")

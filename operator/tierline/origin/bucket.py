@@ -1,0 +1,262 @@
+"""An origin that is a prefix of an S3 bucket."""
+
+import asyncio
+import re
+import time
+from collections.abc import AsyncGenerator, Mapping, Sequence
+from contextlib import suppress
+from datetime import datetime
+from urllib.parse import unquote_plus
+from xml.etree.ElementTree import Element
+
+from aiohttp import ClientResponse
+
+from tierline.api.dataset import S3Origin as S3Spec
+from tierline.origin.base import exactly
+from tierline.origin.etags import completed_before
+from tierline.origin.probe import PROBE_KEY, probe_etags
+from tierline.origin.signed import ATTEMPTS, Answer, Query, SignedClient, back_off
+from tierline.s3 import documents
+from tierline.s3.errors import InvalidRange
+from tierline.s3.headers import attributes_in, bare_etag, parse_date
+from tierline.s3.limits import MAX_KEY, MAX_PAGE
+from tierline.store import ALWAYS, Attributes, Body, Chunk, Condition, ObjectInfo, Page, Part, StoreError
+from tierline.store.errors import (
+    InvalidArgument,
+    NoSuchKey,
+    NoSuchUpload,
+    PreconditionFailed,
+    ServiceUnavailable,
+    SlowDown,
+    VersionChanged,
+)
+from tierline.wire.config import Credentials, DatasetConfig
+
+# A body up to this size is held in memory, so that it can be sent again.
+_SMALL = 256 * 1024
+# Some servers and proxies resolve these, which would let a key leave its prefix or its bucket.
+_DOT_SEGMENT = re.compile(r"(^|[/\\])\.\.?([/\\]|$)")
+_CONTENT_RANGE = re.compile(r"bytes (\d+)-\d+/(\d+)")
+_TOKENS_KEPT = 256
+
+
+class S3Origin:
+    def __init__(self, spec: S3Spec, credentials: Credentials | None) -> None:
+        if not (credentials or spec.anonymous):
+            raise ServiceUnavailable("the origin has no credentials: give secretName, or anonymous: true")
+        self._client = SignedClient(spec, credentials)
+        self._prefix = spec.prefix
+        self._tokens: dict[tuple[str, str, str], str] = {}
+        self._foreseeable: bool | None = None
+        self._probing = asyncio.Lock()
+
+    def reconfigure(self, dataset: DatasetConfig) -> None:
+        self._client.spec = dataset.spec.origin.s3 or self._client.spec
+        self._client.credentials = dataset.credentials
+
+    def check_key(self, key: str) -> None:
+        whole = self._prefix + key
+        if not key or _DOT_SEGMENT.search(whole):
+            raise InvalidArgument("a key cannot be empty, or have . or .. between its slashes")
+        if len(whole.encode()) > MAX_KEY:
+            raise InvalidArgument(f"with the origin's prefix, the key has over {MAX_KEY} bytes")
+
+    async def check(self) -> None:
+        await self.list_page("", "/", "", 1)
+
+    async def etags_foreseeable(self) -> bool:
+        async with self._probing:
+            if self._foreseeable is None:
+                self._foreseeable = await probe_etags(self)
+            return self._foreseeable
+
+    async def close(self) -> None:
+        await self._client.close()
+
+    async def head(self, key: str) -> ObjectInfo:
+        headers = (await self._client.ask(self._query("HEAD", key))).headers
+        if "Content-Length" not in headers:
+            raise ServiceUnavailable("the origin does not give the object's size")
+        readable = ((name, value.encode(errors="replace").decode()) for name, value in headers.items())
+        modified = parse_date(headers.get("Last-Modified", "")) or 0.0
+        return ObjectInfo(key, int(headers["Content-Length"]), _etag(headers), modified, attributes_in(readable))
+
+    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+        failures = 0
+        while start < stop:
+            headers = {"range": f"bytes={start}-{stop - 1}", "if-match": f'"{info.etag}"'}
+            try:
+                async with self._client.open(self._query("GET", info.key, headers=headers)) as response:
+                    at = _offset_of(response, info, start)
+                    async for piece in response.content.iter_any():
+                        whole = at == start and at + len(piece) <= stop
+                        chunk = piece if whole else piece[max(start - at, 0) : stop - at]
+                        at += len(piece)
+                        if chunk:
+                            start, failures = start + len(chunk), 0
+                            yield chunk
+                        if start == stop:
+                            return
+                raise ServiceUnavailable("the origin's reply ends early")
+            except (NoSuchKey, PreconditionFailed, InvalidRange) as error:
+                raise VersionChanged(f"{info.key} has changed at the origin") from error
+            except (ServiceUnavailable, SlowDown):
+                failures += 1
+                if failures == ATTEMPTS:
+                    raise
+                await back_off(failures)
+
+    async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
+        if _DOT_SEGMENT.search(self._prefix + prefix + "x"):
+            return Page([], [])
+        fixed = {"list-type": "2", "encoding-type": "url", "prefix": self._prefix + prefix}
+        fixed |= {"delimiter": delimiter} if delimiter else {}
+        # Not every server sorts as S3 does, so only its own token is sure to neither skip nor repeat a key.
+        token = self._tokens.pop((prefix, delimiter, after), None)
+        objects: list[ObjectInfo] = []
+        prefixes: list[str] = []
+        while (room := limit - len(objects) - len(prefixes)) > 0:
+            place = {"continuation-token": token} if token else {"start-after": self._prefix + after} if after else {}
+            query = Query("GET", parameters=fixed | place | {"max-keys": str(min(room, MAX_PAGE))})
+            listing = _parsed(await self._client.ask(query), "ListBucketResult")
+            found, common = self._entries(listing, prefix)
+            objects += (info for info in found if info.key != after)
+            prefixes += (name for name in common if not after.startswith(name) and name not in prefixes[-1:])
+            if listing.findtext("IsTruncated") != "true":
+                return Page(objects, prefixes)
+            previous, token = token, listing.findtext("NextContinuationToken")
+            if not token or token == previous:
+                raise ServiceUnavailable("the origin does not page its listings as ListObjectsV2 does")
+        last = max([info.key for info in objects[-1:]] + prefixes[-1:], default=after)
+        if token:
+            self._tokens[prefix, delimiter, last] = token
+            if len(self._tokens) > _TOKENS_KEPT:
+                del self._tokens[next(iter(self._tokens))]
+        return Page(objects, prefixes, last)
+
+    async def put(
+        self, key: str, body: Body, size: int, attributes: Attributes, condition: Condition = ALWAYS
+    ) -> ObjectInfo:
+        query = self._query("PUT", key, headers=attributes | await self._demand(key, condition))
+        # A second attempt could fail its condition because the first one succeeded.
+        headers = (await self._send(query, body, size, ATTEMPTS if condition == ALWAYS else 1)).headers
+        return ObjectInfo(key, size, _etag(headers), parse_date(headers.get("Date", "")) or time.time(), attributes)
+
+    async def delete(self, key: str) -> None:
+        with suppress(NoSuchKey):
+            await self._client.ask(self._query("DELETE", key))
+
+    async def begin_upload(self, key: str, attributes: Attributes) -> str:
+        answer = await self._client.ask(self._query("POST", key, {"uploads": ""}, attributes))
+        return _parsed(answer, "InitiateMultipartUploadResult").findtext("UploadId", "")
+
+    async def put_part(self, key: str, upload: str, number: int, body: Body, size: int) -> Part:
+        query = self._query("PUT", key, _naming(upload) | {"partNumber": str(number)})
+        return Part(number, _etag((await self._send(query, body, size, ATTEMPTS)).headers), size, time.time())
+
+    async def list_parts(self, key: str, upload: str) -> list[Part]:
+        parts: list[Part] = []
+        while True:
+            after = {"part-number-marker": str(parts[-1].number)} if parts else {}
+            listing = _parsed(
+                await self._client.ask(self._query("GET", key, _naming(upload) | after)), "ListPartsResult"
+            )
+            page = [Part(int(one.findtext("PartNumber", "0")), *_facts(one)) for one in listing.findall("Part")]
+            page = [part for part in page if not parts or part.number > parts[-1].number]
+            parts += page
+            if not page or listing.findtext("IsTruncated") != "true":
+                return parts
+
+    async def complete_upload(
+        self, key: str, upload: str, parts: Sequence[Part], condition: Condition = ALWAYS
+    ) -> ObjectInfo:
+        named = (documents.element("Part", PartNumber=part.number, ETag=f'"{part.etag}"') for part in parts)
+        query = self._query("POST", key, _naming(upload), await self._demand(key, condition))
+        try:
+            answer = await self._client.ask(query, documents.document("CompleteMultipartUpload", *named))
+        except NoSuchUpload:
+            return await completed_before(self, key, parts)
+        etag = bare_etag(_parsed(answer, "CompleteMultipartUploadResult").findtext("ETag", ""))
+        try:
+            now = await self.head(key)
+        except NoSuchKey:  # deleted already
+            now = ObjectInfo(key, sum(part.size for part in parts), etag, time.time())
+        return ObjectInfo(key, now.size, etag or now.etag, now.modified, now.attributes)
+
+    async def abort_upload(self, key: str, upload: str) -> None:
+        await self._client.ask(self._query("DELETE", key, _naming(upload)))
+
+    def _query(
+        self, method: str, key: str, parameters: dict[str, str] | None = None, headers: dict[str, str] | None = None
+    ) -> Query:
+        self.check_key(key)
+        return Query(method, self._prefix + key, parameters or {}, headers or {})
+
+    async def _send(self, query: Query, body: Body, size: int, attempts: int) -> Answer:
+        if size > _SMALL:
+            return await self._client.upload(query, exactly(body, size), size)
+        return await self._client.ask(query, b"".join([chunk async for chunk in exactly(body, size)]), attempts)
+
+    async def _demand(self, key: str, condition: Condition) -> dict[str, str]:
+        """The headers for a condition. It is also checked here, since some servers ignore them."""
+        if condition == ALWAYS:
+            return {}
+        current = None
+        with suppress(NoSuchKey):
+            current = await self.head(key)
+        condition.check(key, current)
+        return {"if-match": f'"{current.etag}"'} if current else {"if-none-match": "*"}
+
+    def _entries(self, listing: Element, prefix: str) -> tuple[list[ObjectInfo], list[str]]:
+        encoded = listing.findtext("EncodingType") == "url"
+
+        def inside(name: str) -> str:
+            """The name below the Dataset's prefix, or nothing if it is not to be shown."""
+            name = unquote_plus(name) if encoded else name
+            key = name[len(self._prefix) :]
+            return key if name.startswith(self._prefix + prefix) and not key.startswith(PROBE_KEY) else ""
+
+        objects = []
+        for entry in listing.findall("Contents"):
+            if key := inside(entry.findtext("Key", "")):
+                etag, size, modified = _facts(entry)
+                objects.append(ObjectInfo(key, size, etag, modified))
+        common = (inside(entry.findtext("Prefix", "")) for entry in listing.findall("CommonPrefixes"))
+        return objects, list(filter(None, common))
+
+
+def _naming(upload: str) -> dict[str, str]:
+    if not upload:  # without an id, a server would take the request for one on the object itself
+        raise NoSuchUpload("the upload id is empty")
+    return {"uploadId": upload}
+
+
+def _etag(headers: Mapping[str, str]) -> str:
+    if not (etag := bare_etag(headers.get("ETag", ""))):
+        raise StoreError("the origin gives no ETag, so one version of an object cannot be told from another")
+    return etag
+
+
+def _facts(entry: Element) -> tuple[str, int, float]:
+    modified = datetime.fromisoformat(entry.findtext("LastModified") or "1970-01-01T00:00:00Z").timestamp()
+    return bare_etag(entry.findtext("ETag", "")), int(entry.findtext("Size") or 0), modified
+
+
+def _parsed(answer: Answer, root: str) -> Element:
+    try:
+        return documents.parse(answer.body, root)
+    except StoreError as error:
+        raise ServiceUnavailable(f"the origin does not answer as S3 does: {error}") from error
+
+
+def _offset_of(response: ClientResponse, info: ObjectInfo, start: int) -> int:
+    """Where in the object a reply's body begins. A server may have ignored If-Match, or Range."""
+    offset, size = 0, response.content_length
+    if response.status == 206:
+        match = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
+        if not match or int(match[1]) > start:
+            raise ServiceUnavailable("the origin sent another range than was asked for")
+        offset, size = int(match[1]), int(match[2])
+    if _etag(response.headers) != info.etag or size not in (None, info.size):
+        raise VersionChanged(f"{info.key} has changed at the origin")
+    return offset

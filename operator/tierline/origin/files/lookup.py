@@ -1,0 +1,90 @@
+"""Finds the version of a key that is on the file system now."""
+
+import errno
+import os
+import stat
+from io import FileIO
+
+from tierline.origin.files import sidecar
+from tierline.origin.files.tree import Names, Tree, is_link, open_file, split_key
+from tierline.store import ObjectInfo
+from tierline.store.errors import InvalidArgument, NoSuchKey, SlowDown
+
+ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENXIO, errno.ENAMETOOLONG)
+_ATTEMPTS = 20
+
+
+class OpenObject:
+    """One version of an object. A directory marker has no file."""
+
+    def __init__(self, info: ObjectInfo, file: FileIO | None = None, status: os.stat_result | None = None) -> None:
+        self.info, self._file, self._status = info, file, status
+
+    def read(self, start: int, size: int) -> bytes | None:
+        """None if the file has been changed in place since it was opened."""
+        assert self._file
+        assert self._status
+        data = os.pread(self._file.fileno(), size, start)
+        then, now = self._status, os.fstat(self._file.fileno())
+        # The change time also catches a writer that puts the old time back. Unlinking moves it too, harmlessly.
+        touched = now.st_ctime_ns != then.st_ctime_ns and now.st_nlink == then.st_nlink
+        return None if touched or not data or _version(now) != _version(then) else data
+
+    def close(self) -> None:
+        if self._file:
+            self._file.close()
+
+
+def open_object(tree: Tree, key: str) -> OpenObject:
+    try:
+        folders, name = split_key(key)
+        for _ in range(_ATTEMPTS):
+            if found := _try_open(tree, key, folders, name):
+                return found
+        raise SlowDown(f"{key} changes too fast to be read")
+    except InvalidArgument:
+        pass
+    except OSError as error:
+        if error.errno not in ABSENT:
+            raise
+    raise NoSuchKey(f"{key} does not exist")
+
+
+def look_up(tree: Tree, key: str) -> ObjectInfo | None:
+    try:
+        found = open_object(tree, key)
+    except NoSuchKey:
+        return None
+    found.close()
+    return found.info
+
+
+def describe(folder: int, name: str, status: os.stat_result) -> sidecar.Record | None:
+    """None if the file was replaced meanwhile, since its sidecar may then be another version's."""
+    record = sidecar.record_for(folder, name, status) or sidecar.derived(status)
+    return record if _version(os.lstat(name, dir_fd=folder)) == _version(status) else None
+
+
+def _try_open(tree: Tree, key: str, folders: Names, name: str, follow: bool = True) -> OpenObject | None:
+    with tree.folder(folders) as folder:
+        if not name:
+            for marker in sidecar.load(folder, ""):
+                return OpenObject(marker.info(key))
+            raise FileNotFoundError(errno.ENOENT, key)
+        if follow and is_link(folder, name) and (target := tree.resolve((*folders, name))):
+            return _try_open(tree, key, target[:-1], target[-1], follow=False)
+        # Opening, unlike stat, makes an NFS client ask the server afresh.
+        file, record = open_file(folder, name), None
+        try:
+            status = os.fstat(file.fileno())
+            if not stat.S_ISREG(status.st_mode):
+                raise FileNotFoundError(errno.ENOENT, key)
+            record = describe(folder, name, status)
+            return OpenObject(record.info(key), file, status) if record else None
+        finally:
+            if not record:
+                file.close()
+
+
+def _version(status: os.stat_result) -> tuple[int, int, int]:
+    return status.st_ino, status.st_size, status.st_mtime_ns

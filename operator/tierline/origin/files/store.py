@@ -1,0 +1,178 @@
+"""The store itself. All of its I/O runs in threads of its own, so a hung mount stalls nothing else."""
+
+import asyncio
+import errno
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import TypeVar, TypeVarTuple
+
+from tierline.origin.base import exactly
+from tierline.origin.etags import completed_before, multipart_etag
+from tierline.origin.files.commit import DRAFTS, Committer, Draft, sweep
+from tierline.origin.files.listing import Listing
+from tierline.origin.files.lookup import look_up, open_object
+from tierline.origin.files.names import SortedNames
+from tierline.origin.files.tree import Tree, split_key
+from tierline.origin.files.uploads import UPLOADS, Uploads
+from tierline.store import ALWAYS, Attributes, Body, Chunk, Condition, ObjectInfo, Page, Part, StoreError
+from tierline.store.errors import (
+    AccessDenied,
+    InvalidArgument,
+    NoSuchKey,
+    NoSuchUpload,
+    ServiceUnavailable,
+    VersionChanged,
+)
+from tierline.wire.config import DatasetConfig
+
+_CHUNK = 256 * 1024
+_THREADS = 16
+_HOUR = 3600
+_KEPT_FOR = {DRAFTS: 24 * _HOUR, UPLOADS: 7 * 24 * _HOUR}
+
+Result = TypeVar("Result")
+Arguments = TypeVarTuple("Arguments")
+
+
+class FileOrigin:
+    def __init__(self, root: Path, sub_path: str = "", durable: bool = True) -> None:
+        """`root` must exist. Without `durable`, writes are atomic but are not synced to the disk."""
+        self._tree = Tree(root, sub_path, durable)
+        self._committer, self._uploads, self._names = Committer(self._tree), Uploads(self._tree), SortedNames()
+        self._threads = ThreadPoolExecutor(_THREADS, "files")
+        self._next_sweep = 0.0
+
+    def reconfigure(self, dataset: DatasetConfig) -> None:
+        self._tree.may_create = dataset.spec.access == "ReadWrite"
+
+    def check_key(self, key: str) -> None:
+        split_key(key)
+
+    async def check(self) -> None:
+        def open_base() -> None:
+            with self._tree.folder(()):
+                pass
+
+        await self._run(open_base)
+
+    async def etags_foreseeable(self) -> bool:
+        return True
+
+    async def close(self) -> None:
+        """Requests under way run to their end, and the threads end when the store is let go."""
+
+    async def head(self, key: str) -> ObjectInfo:
+        if info := await self._run(look_up, self._tree, key):
+            return info
+        raise NoSuchKey(f"{key} does not exist")
+
+    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+        changed = VersionChanged(f"{info.key} has changed at the origin")
+        try:
+            found = await self._run(open_object, self._tree, info.key)
+        except NoSuchKey:
+            raise changed from None
+        try:
+            if (found.info.etag, found.info.size) != (info.etag, info.size):
+                raise changed
+            while start < stop:
+                if not (data := await self._run(found.read, start, min(stop - start, _CHUNK))):
+                    raise changed
+                start += len(data)
+                yield data
+        finally:
+            found.close()
+
+    async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
+        return await self._run(Listing(self._tree, self._names, prefix, delimiter, after).page, limit)
+
+    async def put(
+        self, key: str, body: Body, size: int, attributes: Attributes, condition: Condition = ALWAYS
+    ) -> ObjectInfo:
+        self.check_key(key)
+        async with self._draft() as draft:
+            await self._fill(draft, body, size)
+            return await self._run(self._committer.commit, key, draft, draft.md5.hexdigest(), attributes, condition)
+
+    async def delete(self, key: str) -> None:
+        await self._run(self._committer.delete, key)
+
+    async def begin_upload(self, key: str, attributes: Attributes) -> str:
+        self.check_key(key)
+        return await self._run(self._uploads.begin, key, attributes)
+
+    async def put_part(self, key: str, upload: str, number: int, body: Body, size: int) -> Part:
+        await self._run(self._uploads.confirm, key, upload)
+        async with self._draft() as draft:
+            await self._fill(draft, body, size)
+            return await self._run(self._uploads.add, key, upload, number, draft)
+
+    async def list_parts(self, key: str, upload: str) -> list[Part]:
+        return await self._run(self._uploads.parts, key, upload)
+
+    async def complete_upload(
+        self, key: str, upload: str, parts: Sequence[Part], condition: Condition = ALWAYS
+    ) -> ObjectInfo:
+        async with self._draft() as draft:
+            try:
+                attributes = await self._run(self._uploads.join, key, upload, parts, draft)
+            except NoSuchUpload:
+                return await completed_before(self, key, parts)
+            info = await self._run(self._committer.commit, key, draft, multipart_etag(parts), attributes, condition)
+        await self._run(self._uploads.remove, upload)
+        return info
+
+    async def abort_upload(self, key: str, upload: str) -> None:
+        await self._run(self._uploads.confirm, key, upload)
+        await self._run(self._uploads.remove, upload)
+
+    @asynccontextmanager
+    async def _draft(self) -> AsyncIterator[Draft]:
+        if time.monotonic() >= self._next_sweep:
+            self._next_sweep = time.monotonic() + _HOUR
+            for kind, seconds in _KEPT_FOR.items():
+                self._threads.submit(sweep, self._tree, kind, seconds)
+        draft = await self._run(Draft, self._tree)
+        try:
+            yield draft
+        finally:
+            await self._run(draft.discard)
+
+    async def _fill(self, draft: Draft, body: Body, size: int) -> None:
+        batch: list[Chunk] = []
+        held = 0
+        async for chunk in exactly(body, size):
+            batch.append(chunk)
+            held += len(chunk)
+            if held >= _CHUNK:
+                await self._run(draft.write, batch)
+                batch, held = [], 0
+        if batch:
+            await self._run(draft.write, batch)
+
+    async def _run(self, work: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        job = self._threads.submit(work, *arguments)
+        try:
+            return await asyncio.wrap_future(job)
+        except OSError as error:
+            raise _translated(error) from error
+        except asyncio.CancelledError:
+            # The caller is about to close files that the thread may still be using.
+            if not job.cancel():
+                with suppress(Exception):
+                    await asyncio.wrap_future(job)
+            raise
+
+
+def _translated(error: OSError) -> StoreError:
+    cause = error.strerror or type(error).__name__
+    if error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
+        return AccessDenied(f"the origin's file system refuses the cache's user: {cause}")
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return StoreError.of("InsufficientStorage", 507, f"the origin's file system is full: {cause}")
+    if error.errno in (errno.ENAMETOOLONG, errno.EILSEQ, errno.EINVAL):
+        return InvalidArgument(f"the origin's file system cannot hold this key: {cause}")
+    return ServiceUnavailable(f"the origin's file system failed: {cause}")

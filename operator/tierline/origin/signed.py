@@ -1,0 +1,227 @@
+"""Signed HTTP requests to one S3 bucket.
+
+Keys travel exactly as they are written, which S3 libraries that treat them as paths do not allow. Only the
+Dataset's own credentials are used, and neither proxies nor redirects are followed.
+"""
+
+import asyncio
+import base64
+import hashlib
+import random
+import re
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from contextlib import asynccontextmanager
+from typing import NamedTuple, TypeVar
+from urllib.parse import quote
+
+import aiohttp
+from yarl import URL
+
+from tierline.api.dataset import S3Origin as S3Spec
+from tierline.s3 import documents, sigv4
+from tierline.store import Body, Chunk, StoreError
+from tierline.store.errors import AccessDenied, NoSuchBucket, ServiceUnavailable, SlowDown
+from tierline.wire.config import Credentials
+
+ATTEMPTS = 4
+_SILENCE = 30
+_READ_BUFFER = 64 * 1024
+_MAX_DOCUMENT = 32 * 1024 * 1024
+_BARE_STATUSES = {404: "NoSuchKey", 412: "PreconditionFailed", 416: "InvalidRange"}
+_BAD_CREDENTIALS = ("ExpiredToken", "InvalidToken", "AuthorizationHeaderMalformed")
+
+Result = TypeVar("Result")
+
+
+class Answer(NamedTuple):
+    headers: Mapping[str, str]
+    body: bytes
+
+
+class Query(NamedTuple):
+    """What to ask. `key` is the whole key at the origin, or empty for the bucket."""
+
+    method: str
+    key: str = ""
+    parameters: Mapping[str, str] = {}
+    headers: Mapping[str, str] = {}
+
+
+class SignedClient:
+    def __init__(self, spec: S3Spec, credentials: Credentials | None) -> None:
+        self.spec, self.credentials = spec, credentials
+        self._session: aiohttp.ClientSession | None = None
+        self._closed = False
+        self._in_use = 0
+        try:
+            self._endpoint = URL(spec.endpoint)
+        except ValueError as error:
+            raise ServiceUnavailable(f"the origin's endpoint is not a URL: {error}") from error
+        if self._endpoint.scheme not in ("http", "https") or not self._endpoint.host or self._endpoint.user:
+            raise ServiceUnavailable("the origin's endpoint must be http://HOST or https://HOST")
+
+    async def close(self) -> None:
+        """Requests under way run to their end."""
+        self._closed = True
+        if self._session and not self._in_use:
+            session, self._session = self._session, None
+            await session.close()
+
+    async def ask(self, query: Query, body: bytes = b"", attempts: int = ATTEMPTS) -> Answer:
+        return await retrying(lambda: self._exchange(query, body), attempts)
+
+    async def upload(self, query: Query, body: Body, size: int) -> Answer:
+        """One attempt, since the body cannot be read twice."""
+        try:
+            async with asyncio.timeout(2 * _SILENCE) as watchdog:
+                outgoing = _Outgoing(body, watchdog)
+                return await self._exchange(
+                    query._replace(headers={**query.headers, "content-length": str(size)}), outgoing
+                )
+        except TimeoutError:
+            raise ServiceUnavailable("the origin stopped taking the upload") from None
+        except ServiceUnavailable:
+            if outgoing.failure:
+                raise outgoing.failure from None
+            raise
+
+    @asynccontextmanager
+    async def open(self, query: Query, body: "bytes | _Outgoing" = b"") -> AsyncIterator[aiohttp.ClientResponse]:
+        """A successful reply. Any failure, also while its body is read, is raised as a `StoreError`."""
+        url, headers = self._signed(query, body)
+        self._in_use += 1
+        try:
+            request = self._connected().request(
+                query.method, url, headers=headers, data=body or None, allow_redirects=False
+            )
+            async with request as response:
+                if response.status >= 300:
+                    raise self._failure(query, response.status, await _read_all(response))
+                yield response
+        except (aiohttp.ClientError, OSError) as error:
+            # aiohttp's own text for a bad reply quotes the request, and with it the credentials.
+            cause = error.message if isinstance(error, aiohttp.ClientResponseError) else str(error)
+            raise ServiceUnavailable(f"the origin cannot be reached: {cause or type(error).__name__}") from None
+        finally:
+            self._in_use -= 1
+            if self._closed:
+                await self.close()
+
+    async def _exchange(self, query: Query, body: "bytes | _Outgoing") -> Answer:
+        async with self.open(query, body) as response:
+            text = await _read_all(response)
+            if re.match(rb"\s*(<\?xml[^>]*>)?\s*<Error[ >]", text):  # a completion can fail after its 200
+                raise self._failure(query, 400 if re.search(rb"InvalidPart|TooSmall", text) else 500, text)
+            return Answer(response.headers, text)
+
+    def _connected(self) -> aiohttp.ClientSession:
+        if not self._session:
+            self._session = aiohttp.ClientSession(
+                connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=10),
+                timeout=aiohttp.ClientTimeout(sock_connect=5, sock_read=_SILENCE),
+                cookie_jar=aiohttp.DummyCookieJar(),
+                headers={"Accept-Encoding": "identity", "User-Agent": "tierline"},
+                skip_auto_headers=["Content-Type"],
+                auto_decompress=False,
+                read_bufsize=_READ_BUFFER,
+            )
+        return self._session
+
+    def _signed(self, query: Query, body: "bytes | _Outgoing") -> tuple[URL, dict[str, str]]:
+        path = f"{self._endpoint.raw_path.rstrip('/')}/{quote(self.spec.bucket, safe='')}"
+        path += f"/{quote(query.key)}" if query.key else ""
+        parameters = sigv4.canonical_query(query.parameters.items())
+        url = URL(f"{self._endpoint.origin()}{path}{'?' if parameters else ''}{parameters.decode()}", encoded=True)
+        headers = {**query.headers, "host": self._endpoint.host_port_subcomponent or ""}
+        if isinstance(body, bytes) and query.method == "PUT":
+            headers["content-md5"] = base64.b64encode(hashlib.md5(body, usedforsecurity=False).digest()).decode()
+        if self.spec.anonymous:
+            return url, headers
+        if not self.credentials:
+            raise ServiceUnavailable("the origin has no credentials: give secretName, or anonymous: true")
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
+        payload_hash = sigv4.sha256_hex(body) if isinstance(body, bytes) else sigv4.UNSIGNED
+        headers |= {"x-amz-date": stamp, "x-amz-content-sha256": payload_hash.decode()}
+        if self.credentials.session_token:
+            headers["x-amz-security-token"] = self.credentials.session_token.strip()
+        # Proxies in front of an origin may rewrite the other headers.
+        names = sorted(name for name in headers if name.startswith(("host", "x-amz-", "content-md5", "content-type")))
+        lines = [(name.encode(), headers[name].encode()) for name in names]
+        canonical = sigv4.canonical_request(query.method.encode(), path.encode(), parameters, lines, payload_hash)
+        scope = f"{stamp[:8]}/{self.spec.region}/s3/aws4_request"
+        # A Secret made with `echo` ends in a line break.
+        key = sigv4.SigningKey(self.credentials.secret_access_key.strip(), scope.encode())
+        headers["authorization"] = (
+            f"{sigv4.ALGORITHM.decode()} Credential={self.credentials.access_key_id.strip()}/{scope}, "
+            f"SignedHeaders={';'.join(names)}, Signature={key.sign(stamp.encode(), sigv4.sha256_hex(canonical)).decode()}"
+        )
+        return url, headers
+
+    def _failure(self, query: Query, status: int, text: bytes) -> StoreError:
+        try:
+            error = documents.parse(text, "Error")
+            code, message = error.findtext("Code", "")[:64], error.findtext("Message", "")[:300]
+        except StoreError:
+            code = message = ""
+        code = code or _BARE_STATUSES.get(status, f"HTTP{status}")
+        if status in (401, 403) or code in _BAD_CREDENTIALS:  # such a message may quote the credentials
+            return AccessDenied(f"the origin refuses the Dataset's credentials or region ({code})")
+        if status < 400:
+            return ServiceUnavailable(f"the origin redirects ({code}); give the endpoint of the bucket's own region")
+        if code == "NoSuchBucket" or (status == 404 and not query.key):
+            return NoSuchBucket(f"the origin has no bucket {self.spec.bucket}")
+        if code == "NoSuchKey":
+            return StoreError.of(code, 404, f"{query.key.removeprefix(self.spec.prefix)} does not exist")
+        if status == 429 or code == "SlowDown":
+            return SlowDown("the origin asks for fewer requests")
+        if (status >= 500 and status != 501) or status == 408 or code == "RequestTimeout":
+            return ServiceUnavailable(f"the origin failed ({code})")
+        return StoreError.of(code, status, f"the origin says: {message or code}")
+
+
+async def retrying(attempt: Callable[[], Awaitable[Result]], attempts: int = ATTEMPTS) -> Result:
+    for failures in range(1, attempts):
+        try:
+            return await attempt()
+        except (ServiceUnavailable, SlowDown):
+            await back_off(failures)
+    return await attempt()
+
+
+async def back_off(failures: int) -> None:
+    await asyncio.sleep(random.uniform(0.5, 1) * 0.05 * 3 ** (failures - 1))
+
+
+async def _read_all(response: aiohttp.ClientResponse) -> bytes:
+    text = bytearray()
+    async for piece in response.content.iter_any():
+        text += piece
+        if len(text) > _MAX_DOCUMENT:
+            raise ServiceUnavailable("the origin's reply is too large to be S3's")
+    return bytes(text)
+
+
+class _Outgoing:
+    """A streamed body. aiohttp hides its failure, would send it twice, and has no timeout for sending."""
+
+    def __init__(self, body: Body, watchdog: asyncio.Timeout) -> None:
+        self.failure: Exception | None = None
+        self._body, self._watchdog, self._begun = body, watchdog, False
+
+    async def __aiter__(self) -> AsyncIterator[Chunk]:
+        if self._begun:
+            raise ConnectionResetError("the connection broke during the upload")
+        self._begun = True
+        chunks = aiter(self._body)
+        while True:
+            self._watchdog.reschedule(None)  # a slow client is not the origin's fault
+            try:
+                chunk = await anext(chunks, None)
+            except Exception as error:
+                self.failure = error
+                raise
+            self._watchdog.reschedule(asyncio.get_running_loop().time() + 2 * _SILENCE)
+            if chunk is None:
+                return
+            yield chunk
