@@ -55,7 +55,7 @@ class Fetch(Struct, frozen=True):
     # Only a prefetch is counted, and later called used or wasted.
     purpose: Literal["prefetch", "warm", "replica"] = "warm"
     # The set that the objects belong to, or the pod that will read them, for the master.
-    set_name: str = ""
+    group: str = ""
     pod: str = ""
     may_evict: bool = True
     bytes_per_second: int | None = None

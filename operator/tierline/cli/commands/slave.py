@@ -1,0 +1,43 @@
+"""`tierline slave`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tierline.api.names import S3_PORT
+from tierline.cli.options import DEFAULT_RPC, ConfigFile, RpcAddress, WatchSecret
+
+app = typer.Typer()
+
+
+@app.command(rich_help_panel="Daemons")
+def slave(
+    config: ConfigFile,
+    rpc: RpcAddress = DEFAULT_RPC,
+    watch_secret: WatchSecret = False,
+    listen: Annotated[str, typer.Option(help="HOST:PORT of the S3 endpoint.")] = f":{S3_PORT}",
+    tier: Annotated[
+        list[str] | None, typer.Option(help="A CacheTier on this node: NAME for memory, NAME=DIR for a disk.")
+    ] = None,
+) -> None:
+    """Run a node's cache-slave: its tiers and its S3 endpoint."""
+    from tierline.slave.run import run_slave
+    from tierline.wire import address
+    from tierline.wire.launch import launch
+
+    folders = _parse_tiers(tier or [])
+    with address.listen(listen) as listener:
+        launch("slave", lambda daemon: run_slave(daemon, listener, folders), config, rpc, watch_secret)
+
+
+def _parse_tiers(options: list[str]) -> dict[str, Path | None]:
+    folders: dict[str, Path | None] = {}
+    for option in options:
+        name, equals, folder = option.partition("=")
+        if not name or (equals and not folder):
+            raise ValueError(f"--tier {option!r} is neither NAME nor NAME=DIR")
+        if name in folders:
+            raise ValueError(f"--tier {name} is given twice")
+        folders[name] = Path(folder) if equals else None
+    return folders

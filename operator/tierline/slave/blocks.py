@@ -1,0 +1,48 @@
+"""Blocks: the unit in which objects are fetched, kept and evicted."""
+
+import mmap
+from contextlib import suppress
+
+from msgspec import Struct
+
+from tierline.wire.master import BLOCK_SIZE, Version
+
+# The most that one reader holds outside a tier while its client is slow.
+PIECE = 256 * 1024
+
+Buffer = bytearray | mmap.mmap
+
+
+class BlockId(Struct, frozen=True, array_like=True, gc=False):
+    """Names bytes that never change. `origin` tells apart the origins that a Dataset has pointed at."""
+
+    bucket: str
+    origin: str
+    key: str
+    etag: str
+    object_size: int
+    index: int
+
+    @property
+    def offset(self) -> int:
+        return self.index * BLOCK_SIZE
+
+    @property
+    def size(self) -> int:
+        return min(BLOCK_SIZE, self.object_size - self.index * BLOCK_SIZE)
+
+    @property
+    def version(self) -> Version:
+        return Version(self.bucket, self.key, self.etag, self.object_size)
+
+
+def block_count(size: int) -> int:
+    return -(-size // BLOCK_SIZE)
+
+
+def allocate(size: int) -> Buffer:
+    """A large buffer is a mapping of its own, so that freeing it returns the memory and leaves no hole in the heap."""
+    if size >= PIECE:
+        with suppress(OSError):  # the process has run out of mappings
+            return mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | getattr(mmap, "MAP_POPULATE", 0))
+    return bytearray(size)

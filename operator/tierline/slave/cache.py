@@ -1,0 +1,109 @@
+"""Puts a slave's parts together, and keeps them running."""
+
+import asyncio
+import resource
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+from pathlib import Path
+
+from tierline.slave.bucket import CacheBackend
+from tierline.slave.dataset import Datasets
+from tierline.slave.drafts import Copies
+from tierline.slave.fetcher import Fetcher
+from tierline.slave.lease import Lease
+from tierline.slave.ledger import Ledger
+from tierline.slave.libc import trim_heap
+from tierline.slave.loader import Loader
+from tierline.slave.orders import Orders
+from tierline.slave.reader import Reader
+from tierline.slave.reporter import Reporter
+from tierline.slave.tasks import Tasks
+from tierline.slave.tiers import AnyTier, Tiers
+from tierline.slave.transit import Transit
+from tierline.store import StoreError
+from tierline.wire.daemon import Daemon, background, every
+from tierline.wire.master import RENEW_SECONDS, REPORT_SECONDS
+
+# How long a slave that is stopping lets fetches reach its tiers, and writes reach the other slaves.
+CLOSING_GRACE = 3.0
+
+
+class Cache:
+    def __init__(self, daemon: Daemon, folders: Mapping[str, Path | None]) -> None:
+        self._daemon = daemon
+        self._tasks = Tasks()
+        self.ledger = ledger = Ledger()
+        self.lease = lease = Lease(daemon)
+        self.transit = transit = Transit()
+        self.tiers = tiers = Tiers(folders, daemon.config.current, ledger)
+        copies = partial(Copies, tiers=tiers, transit=transit)
+        self.datasets = datasets = Datasets(daemon, lease, tiers, ledger, self._tasks, copies)
+        self.orders = orders = Orders(tiers, datasets)
+        self.fetcher = fetcher = Fetcher(daemon, lease, tiers, transit, orders, ledger)
+        self.reader = reader = Reader(tiers, transit, fetcher, ledger)
+        self.loader = Loader(tiers, transit, fetcher)
+        self.reporter = Reporter(daemon, lease.boot, tiers, transit, orders, ledger)
+        self.backend = CacheBackend(daemon.config, datasets, tiers, reader, lease, ledger)
+        lease.on_new_term = datasets.forget_all
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        self.datasets.configure(self._daemon.config.current)
+        try:
+            # A disk that fails now is tried again, and logged, by the loop below.
+            await asyncio.gather(*(self._tend(tier) for tier in self.tiers), return_exceptions=True)
+            with suppress(StoreError):
+                await self.lease.renew()
+            await self.tell_master()
+            async with background(
+                self._follow_config(),
+                self.orders.run(),
+                every(RENEW_SECONDS, self.lease.renew),
+                every(REPORT_SECONDS, self.reporter.report),
+                every(0.25, self._sweep),
+                every(10, self._trim),
+                *(every(1, partial(self._tend, tier)) for tier in self.tiers),
+            ):
+                yield
+                await asyncio.gather(self.fetcher.tasks.close(CLOSING_GRACE), self.backend.writes.close(CLOSING_GRACE))
+                await self.tell_master()
+        finally:
+            await self.lease.give_up()
+            for tasks in (self.fetcher.tasks, self.backend.writes, self._tasks):
+                await tasks.close()
+            await self.datasets.close()
+            await asyncio.gather(*(tier.close() for tier in self.tiers))
+
+    async def tell_master(self) -> None:
+        """Report now, unless the master is away."""
+        if self.lease.master_answers:
+            await self.reporter.report_if_possible()
+
+    async def _follow_config(self) -> None:
+        async for config in self._daemon.config.versions():
+            self.datasets.configure(config)
+            self.tiers.configure(config)
+
+    async def _tend(self, tier: AnyTier) -> None:
+        if await tier.tend():
+            self.datasets.drop_strays()
+
+    async def _sweep(self) -> None:
+        self.transit.sweep()
+        self.reader.sweep()
+        self.ledger.fold()
+        self.ledger.write_off_unread()
+        self.datasets.trim_metadata()
+
+    async def _trim(self) -> None:
+        trim_heap()
+
+
+def raise_file_limit() -> None:
+    """Each client, peer and recently read disk block takes a descriptor."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 65536 if hard == resource.RLIM_INFINITY else min(hard, 65536)
+    if 0 <= soft < wanted:
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

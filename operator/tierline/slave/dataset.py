@@ -1,0 +1,208 @@
+"""The Datasets that this slave serves, kept in step with the configuration."""
+
+import asyncio
+import hashlib
+from collections.abc import AsyncGenerator, Callable, Iterator
+from contextlib import aclosing, suppress
+from contextvars import ContextVar
+from typing import cast
+
+from tierline.origin import Origin, location_of, open_origin
+from tierline.slave.blocks import BlockId, block_count
+from tierline.slave.lease import Lease
+from tierline.slave.ledger import BUFFER, ORIGIN, Ledger, Source
+from tierline.slave.metadata import MEMORY, Metadata
+from tierline.slave.pooled import PooledStore
+from tierline.slave.seams import LocalCopies
+from tierline.slave.tasks import Tasks
+from tierline.slave.tiers import Tiers
+from tierline.store import Chunk, ObjectInfo, Page, Store, StoreError
+from tierline.store.errors import NoSuchBucket, NoSuchKey, ServiceUnavailable, VersionChanged
+from tierline.wire.config import Config, DatasetConfig
+from tierline.wire.daemon import Daemon
+from tierline.wire.master import Version
+
+# How long requests under way may go on using an origin or pool that was replaced.
+RETIREMENT = 60.0
+# The blocks of a larger object that has changed are left to eviction, since finding them would hold up the loop.
+MAX_SUPERSEDED_BLOCKS = 20_000
+
+# Tells a read through a pool whether the pool went on to the origin.
+_last_source: ContextVar[Source] = ContextVar("last_source")
+
+
+class _MeteredOrigin:
+    def __init__(self, origin: Origin, bucket: str, ledger: Ledger) -> None:
+        self._origin, self._bucket, self._ledger = origin, bucket, ledger
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._origin, name)
+
+    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+        async with aclosing(self._origin.read(info, start, stop)) as chunks:
+            async for chunk in chunks:
+                self._ledger.from_origin[self._bucket] += len(chunk)
+                _last_source.set(ORIGIN)
+                yield chunk
+
+
+class Dataset:
+    """One Dataset at one origin. Pointing it elsewhere makes a new one, whose blocks have other names."""
+
+    def __init__(self, name: str, config: DatasetConfig, lease: Lease, tiers: Tiers, ledger: Ledger) -> None:
+        self.name = name
+        self.config = config
+        self.origin = cast(Origin, _MeteredOrigin(open_origin(config), name, ledger))
+        self.origin_id = origin_id(config)
+        self.pool: PooledStore | None = None
+        self.metadata = Metadata(lease, lambda key: self.store.head(key), self._drop_blocks)
+        self.retired = False
+        self._tiers = tiers
+
+    @property
+    def store(self) -> Store:
+        """What lies below the cache."""
+        return self.pool or self.origin
+
+    def block(self, info: ObjectInfo | Version, index: int) -> BlockId:
+        return BlockId(self.name, self.origin_id, info.key, info.etag, info.size, index)
+
+    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[tuple[Chunk, Source], None]:
+        """Bytes from below the cache."""
+        try:
+            async with aclosing(self.store.read(info, start, stop)) as chunks:
+                _last_source.set(BUFFER)
+                async for chunk in chunks:
+                    start += len(chunk)
+                    if start > stop:
+                        break
+                    yield chunk, _last_source.get(BUFFER)
+        except (VersionChanged, NoSuchKey) as error:
+            self.metadata.forget(info.key)
+            raise VersionChanged(f"{info.key} changed while it was being read") from error
+        if start != stop:
+            raise ServiceUnavailable(f"the origin sent the wrong number of bytes of {info.key}")
+
+    async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
+        """Listings are never cached, so they need no invalidation."""
+        page = await self.store.list_page(prefix, delimiter, after, limit)
+        for info in page.objects:
+            self.metadata.compare(info)
+        return page
+
+    def _drop_blocks(self, info: ObjectInfo) -> None:
+        if block_count(info.size) <= MAX_SUPERSEDED_BLOCKS:
+            for index in range(block_count(info.size)):
+                self._tiers.drop(self.block(info, index))
+
+
+def origin_id(config: DatasetConfig) -> str:
+    return hashlib.blake2b(location_of(config).encode(errors="surrogatepass"), digest_size=8).hexdigest()
+
+
+class Datasets:
+    def __init__(
+        self,
+        daemon: Daemon,
+        lease: Lease,
+        tiers: Tiers,
+        ledger: Ledger,
+        tasks: Tasks,
+        copies: Callable[[Dataset], LocalCopies],
+    ) -> None:
+        self.open: dict[str, Dataset] = {}
+        self._problems: dict[str, str] = {}
+        self._daemon, self._lease, self._tiers, self._ledger, self._tasks = daemon, lease, tiers, ledger, tasks
+        self._copies = copies
+
+    def __iter__(self) -> Iterator[Dataset]:
+        return iter(self.open.values())
+
+    def get(self, name: str) -> Dataset:
+        if dataset := self.open.get(name):
+            return dataset
+        if name in self._problems:
+            raise ServiceUnavailable(self._problems[name])
+        namespace = self._daemon.config.current.namespace
+        raise NoSuchBucket(f"there is no Dataset named {name} in the namespace {namespace}")
+
+    def configure(self, config: Config) -> None:
+        before = self._origins()
+        self._problems = {}
+        for name in self.open.keys() - config.datasets.keys():
+            self._retire(name)
+        for name, wanted in config.datasets.items():
+            try:
+                self._configure(name, wanted)
+            except (StoreError, ValueError) as error:
+                self._problems[name] = f"the Dataset {name} cannot be served: {error}"
+                self._retire(name)
+        if self._origins() != before:
+            self.drop_strays()
+
+    def drop_strays(self) -> None:
+        """Drop blocks of Datasets that are gone or point elsewhere. One with a passing problem keeps its own."""
+        origins = self._origins()
+        for tier in self._tiers:
+            tier.drop_if(lambda block: origins.get(block.bucket, "") not in (None, block.origin))
+
+    def forget(self, name: str, keys: list[str]) -> None:
+        if dataset := self.open.get(name):
+            for key in keys:
+                dataset.metadata.forget(key)
+
+    def forget_all(self) -> None:
+        for dataset in self:
+            dataset.metadata.forget_all()
+
+    def trim_metadata(self) -> None:
+        excess = sum(dataset.metadata.weight for dataset in self) - MEMORY
+        if excess > 0:
+            largest = max((dataset.metadata for dataset in self), key=lambda metadata: metadata.weight)
+            target = max(0, largest.weight - excess)
+            while largest.weight > target:
+                largest.forget_oldest()
+
+    def _origins(self) -> dict[str, str | None]:
+        return {**dict.fromkeys(self._problems), **{dataset.name: dataset.origin_id for dataset in self}}
+
+    def _configure(self, name: str, config: DatasetConfig) -> None:
+        if config.problem:
+            raise ServiceUnavailable(config.problem)
+        dataset, old_pool = self.open.get(name), None
+        if dataset and dataset.origin_id == origin_id(config):
+            if config != dataset.config:
+                dataset.origin.reconfigure(config)
+            old_pool = dataset.config.spec.burst_buffer_pool
+        else:
+            self._retire(name)
+            dataset = self.open[name] = Dataset(name, config, self._lease, self._tiers, self._ledger)
+        dataset.config = config
+        dataset.metadata.max_staleness = config.spec.max_staleness
+        if config.spec.burst_buffer_pool != old_pool:
+            self._close_later(dataset.pool)
+            pooled = config.spec.burst_buffer_pool
+            dataset.pool = PooledStore(self._daemon, name, dataset.origin, self._copies(dataset)) if pooled else None
+            dataset.metadata.forget_all()
+
+    def _retire(self, name: str) -> None:
+        if dataset := self.open.pop(name, None):
+            dataset.retired = True
+            dataset.metadata.forget_all()
+            self._close_later(dataset.pool)
+            self._close_later(dataset.origin)
+
+    def _close_later(self, store: Origin | PooledStore | None) -> None:
+        async def close(store: Origin | PooledStore) -> None:
+            with suppress(asyncio.CancelledError):  # the slave is stopping, so close it now
+                await asyncio.sleep(RETIREMENT)
+            await store.close()
+
+        if store is not None:
+            self._tasks.spawn(close(store))
+
+    async def close(self) -> None:
+        for dataset in self:
+            if dataset.pool:
+                await dataset.pool.close()
+            await dataset.origin.close()

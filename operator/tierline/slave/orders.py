@@ -1,0 +1,63 @@
+"""Carries out the master's orders in turn: evictions, promotions and demotions."""
+
+import asyncio
+from collections import deque
+from collections.abc import Iterable
+from contextlib import suppress
+
+from tierline.slave.dataset import Datasets
+from tierline.slave.tasks import Signal
+from tierline.slave.tier import BlockLost
+from tierline.slave.tiers import Tiers
+from tierline.wire.master import Order
+
+# Past this, a slow disk is not worth waiting for, and a tier makes its own room.
+PATIENCE = 5.0
+
+
+class Orders:
+    def __init__(self, tiers: Tiers, datasets: Datasets) -> None:
+        self._tiers, self._datasets = tiers, datasets
+        self._queue: deque[Order] = deque()
+        self._done = 0
+        self._added, self._progress = Signal(), Signal()
+
+    def add(self, orders: Iterable[Order]) -> None:
+        for order in orders:
+            if order.keep or self._queue:
+                self._queue.append(order)
+                self._added.send()
+            else:
+                self._drop(order)
+
+    async def carried_out(self) -> None:
+        """Wait for the orders given so far."""
+        target = self._done + len(self._queue)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(PATIENCE):
+                while self._done < target:
+                    await self._progress.wait()
+
+    async def run(self) -> None:
+        while True:
+            while not self._queue:
+                await self._added.wait()
+            order = self._queue[0]
+            await self._copy(order)
+            self._drop(order)
+            self._queue.popleft()
+            self._done += 1
+            self._progress.send()
+
+    async def _copy(self, order: Order) -> None:
+        dataset, target = self._datasets.open.get(order.version.bucket), self._tiers.named.get(order.keep)
+        if dataset and target:
+            block = dataset.block(order.version, order.index)
+            if block not in target.blocks and (source := self._tiers.holding(block)):
+                with suppress(BlockLost):
+                    await target.store(block, await source.load(block))
+
+    def _drop(self, order: Order) -> None:
+        dataset, tier = self._datasets.open.get(order.version.bucket), self._tiers.named.get(order.drop)
+        if dataset and tier:
+            tier.drop(dataset.block(order.version, order.index))

@@ -1,0 +1,100 @@
+"""Keeps the master's picture of this node current, and brings back its orders."""
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+
+from msgspec import structs
+
+from tierline.slave.blocks import BlockId
+from tierline.slave.drafts import DRAFTS
+from tierline.slave.ledger import Ledger
+from tierline.slave.orders import Orders
+from tierline.slave.tiers import Tiers
+from tierline.slave.transit import Stage, Transit
+from tierline.wire import master
+from tierline.wire.daemon import Daemon
+
+# With more changes than this untold, it is cheaper to start over.
+MAX_CHANGES = 100_000
+TIMEOUT = 5.0
+
+
+class Reporter:
+    def __init__(
+        self, daemon: Daemon, boot: str, tiers: Tiers, transit: Transit, orders: Orders, ledger: Ledger
+    ) -> None:
+        self._daemon, self._boot, self._tiers = daemon, boot, tiers
+        self._transit, self._orders, self._ledger = transit, orders, ledger
+        self._sequence = 0
+        # All that was held when the sequence began, then what has changed since.
+        self._inventory: deque[tuple[BlockId, str, bool]] = deque()
+        self._changes: deque[tuple[BlockId, str, bool]] = deque()
+        self._start_over = True
+        self._unanswered: master.Report | None = None
+        self._turn = asyncio.Lock()
+        tiers.on_change = self._note
+
+    async def report(self) -> None:
+        """Tell the master everything up to now."""
+        async with self._turn:
+            if self._unanswered:
+                await self._send(self._unanswered)
+            more = True
+            while more:
+                report = self._with_counts(self._next())
+                await self._send(report)
+                full = master.REPORT_PAGE in (len(report.holdings), len(report.reads))
+                more = full or bool(self._inventory)
+
+    async def report_if_possible(self) -> None:
+        with suppress(Exception):  # the next report makes up for it, and logs the cause
+            async with asyncio.timeout(TIMEOUT):
+                await self.report()
+
+    def _note(self, block: BlockId, tier: str, held: bool) -> None:
+        if not self._start_over and block.bucket != DRAFTS:
+            self._changes.append((block, tier, held))
+            if len(self._changes) > MAX_CHANGES:
+                self._start_over = True
+                self._changes.clear()
+
+    def _next(self) -> master.Report:
+        if self._start_over:
+            self._start_over, self._sequence = False, 0
+            self._changes.clear()
+            self._inventory = deque(
+                (block, tier.name, True) for tier in self._tiers for block in tier.blocks if block.bucket != DRAFTS
+            )
+        count = min(len(self._inventory) + len(self._changes), master.REPORT_PAGE)
+        page = [(self._inventory or self._changes).popleft() for _ in range(count)]
+        fetches = [f for f in self._transit.fetches.values() if not f.settled_at and f.stage is not Stage.ASKING]
+        return master.Report(
+            self._daemon.node,
+            self._boot,
+            self._daemon.address,
+            self._sequence,
+            {tier.name: tier.room for tier in self._tiers},
+            holdings=[master.Holding(block.version, block.index, tier, held) for block, tier, held in page],
+            fetching=[(fetch.block.version, fetch.block.index) for fetch in fetches[: master.REPORT_PAGE]],
+            syncing=bool(self._inventory),
+        )
+
+    def _with_counts(self, report: master.Report) -> master.Report:
+        ledger = self._ledger
+        reads, origin_bytes = ledger.take_reads(master.REPORT_PAGE), ledger.take_origin_bytes()
+        return structs.replace(report, reads=reads, origin_bytes=origin_bytes, prefetched=ledger.take_prefetched())
+
+    async def _send(self, report: master.Report) -> None:
+        self._unanswered = report
+        reply = await self._daemon.client.call(self._daemon.config.current.master, master.REPORT, report, TIMEOUT)
+        self._unanswered = None
+        self._sequence += 1
+        self._orders.add(reply.orders)
+        if reply.resync:
+            self._start_over = True
+            if report.sequence == 0:
+                raise ConnectionError("the master refused a fresh report")
+            # What the refused report counted has not been counted, so it rides on the first of the new sequence.
+            counted = {"reads": report.reads, "origin_bytes": report.origin_bytes, "prefetched": report.prefetched}
+            await self._send(structs.replace(self._next(), **counted))
