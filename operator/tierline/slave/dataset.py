@@ -4,15 +4,13 @@ import asyncio
 import hashlib
 from collections.abc import AsyncGenerator, Callable, Iterator
 from contextlib import aclosing, suppress
-from contextvars import ContextVar
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 from tierline.origin import Origin, location_of, open_origin
 from tierline.slave.blocks import BlockId, block_count
 from tierline.slave.lease import Lease
 from tierline.slave.ledger import BUFFER, ORIGIN, Ledger, Source
 from tierline.slave.metadata import MEMORY, Metadata
-from tierline.slave.pooled import PooledStore
 from tierline.slave.seams import LocalCopies
 from tierline.slave.tasks import Tasks
 from tierline.slave.tiers import Tiers
@@ -22,13 +20,13 @@ from tierline.wire.config import Config, DatasetConfig
 from tierline.wire.daemon import Daemon
 from tierline.wire.master import Version
 
+if TYPE_CHECKING:
+    from tierline.slave.pooled import PooledStore
+
 # How long requests under way may go on using an origin or pool that was replaced.
 RETIREMENT = 60.0
 # The blocks of a larger object that has changed are left to eviction, since finding them would hold up the loop.
 MAX_SUPERSEDED_BLOCKS = 20_000
-
-# Tells a read through a pool whether the pool went on to the origin.
-_last_source: ContextVar[Source] = ContextVar("last_source")
 
 
 class _MeteredOrigin:
@@ -42,7 +40,6 @@ class _MeteredOrigin:
         async with aclosing(self._origin.read(info, start, stop)) as chunks:
             async for chunk in chunks:
                 self._ledger.from_origin[self._bucket] += len(chunk)
-                _last_source.set(ORIGIN)
                 yield chunk
 
 
@@ -70,13 +67,14 @@ class Dataset:
     async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[tuple[Chunk, Source], None]:
         """Bytes from below the cache."""
         try:
-            async with aclosing(self.store.read(info, start, stop)) as chunks:
-                _last_source.set(BUFFER)
-                async for chunk in chunks:
+            async with aclosing(
+                (self.pool.read_sourced if self.pool else self._read_origin)(info, start, stop)
+            ) as pieces:
+                async for chunk, buffered in pieces:
                     start += len(chunk)
                     if start > stop:
                         break
-                    yield chunk, _last_source.get(BUFFER)
+                    yield chunk, BUFFER if buffered else ORIGIN
         except (VersionChanged, NoSuchKey) as error:
             self.metadata.forget(info.key)
             raise VersionChanged(f"{info.key} changed while it was being read") from error
@@ -89,6 +87,11 @@ class Dataset:
         for info in page.objects:
             self.metadata.compare(info)
         return page
+
+    async def _read_origin(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[tuple[Chunk, bool], None]:
+        async with aclosing(self.origin.read(info, start, stop)) as chunks:
+            async for chunk in chunks:
+                yield chunk, False
 
     def _drop_blocks(self, info: ObjectInfo) -> None:
         if block_count(info.size) <= MAX_SUPERSEDED_BLOCKS:
@@ -181,9 +184,13 @@ class Datasets:
         dataset.metadata.max_staleness = config.spec.max_staleness
         if config.spec.burst_buffer_pool != old_pool:
             self._close_later(dataset.pool)
-            pooled = config.spec.burst_buffer_pool
-            dataset.pool = PooledStore(self._daemon, name, dataset.origin, self._copies(dataset)) if pooled else None
+            dataset.pool = self._open_pool(dataset) if config.spec.burst_buffer_pool else None
             dataset.metadata.forget_all()
+
+    def _open_pool(self, dataset: Dataset) -> "PooledStore":
+        from tierline.slave.pooled import PooledStore  # most slaves never need Memcached's client
+
+        return PooledStore(self._daemon, dataset.name, dataset.origin, self._copies(dataset))
 
     def _retire(self, name: str) -> None:
         if dataset := self.open.pop(name, None):
@@ -192,8 +199,8 @@ class Datasets:
             self._close_later(dataset.pool)
             self._close_later(dataset.origin)
 
-    def _close_later(self, store: Origin | PooledStore | None) -> None:
-        async def close(store: Origin | PooledStore) -> None:
+    def _close_later(self, store: "Origin | PooledStore | None") -> None:
+        async def close(store: "Origin | PooledStore") -> None:
             with suppress(asyncio.CancelledError):  # the slave is stopping, so close it now
                 await asyncio.sleep(RETIREMENT)
             await store.close()

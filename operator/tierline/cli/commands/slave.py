@@ -11,7 +11,7 @@ from tierline.cli.options import DEFAULT_RPC, ConfigFile, RpcAddress, WatchSecre
 app = typer.Typer()
 
 
-@app.command(rich_help_panel="Daemons")
+@app.command(rich_help_panel="Roles")
 def slave(
     config: ConfigFile,
     rpc: RpcAddress = DEFAULT_RPC,
