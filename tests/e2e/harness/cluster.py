@@ -129,6 +129,8 @@ class Cluster(Scope):
         repository, tag = self.image.split(":")
         values = {"image": {"repository": repository, "tag": tag}, "hostPathRoots": [HOST_PATH_ROOT]}
         self.apply(namespace(SYSTEM))
+        if self.helm("list", "--uninstalling", "--pending", "--short"):
+            self.kubectl("delete", "secrets", "--selector=owner=helm")  # a killed run's; Helm adopts what it left
         self.helm(
             *("upgrade", "--install", "tierline", chart, "--values=-", "--force-conflicts", "--history-max=2"),
             *("--wait=hookOnly", *flags),
@@ -140,11 +142,22 @@ class Cluster(Scope):
     def on_node(self, node, *command):
         return run(_SCRIPT, "nodes", "exec", node, *command)
 
-    def kill(self, pod, container=None):
-        """`kill -9` a container's process. The kubelet starts it again, in the same pod."""
+    def kill(self, pod, container=None, signal="SIGKILL"):
+        """Signal a container's process. If that ends it, the kubelet starts it again in the same pod."""
         status = next(one for one in pod["status"]["containerStatuses"] if container in (None, one["name"]))
         task = status["containerID"].removeprefix("containerd://")
-        self.on_node(pod["spec"]["nodeName"], "ctr", "-n", "k8s.io", "tasks", "kill", "--signal", "SIGKILL", task)
+        self.on_node(pod["spec"]["nodeName"], "ctr", "-n", "k8s.io", "tasks", "kill", "--signal", signal, task)
+
+    def restart_api_server(self):
+        def server():
+            return Scope("kube-system").get(f"pod/kube-apiserver-{CONTROL_PLANE}")
+
+        def container(pod):
+            return pod["status"]["containerStatuses"][0]["containerID"]
+
+        old = server()
+        self.kill(old)
+        eventually(lambda: container(new := server()) != container(old) and is_ready(new))
 
     @contextmanager
     def stopped(self, node):
