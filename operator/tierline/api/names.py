@@ -17,6 +17,7 @@ SCRATCH = f"{GROUP}/scratch"
 INJECT = f"{GROUP}/inject"
 ABANDON_UNFLUSHED = f"{GROUP}/abandon-unflushed"
 PLAN = f"{GROUP}/plan"
+REPLACED_ENV = f"{GROUP}/replaced-env"
 GATED_AT = f"{GROUP}/gated-at"
 
 FINALIZER = f"{GROUP}/unflushed"
@@ -47,6 +48,7 @@ KEY_SECRET = "tierline-key"
 KEY_FIELD = "key"
 CONFIG_SECRET = "tierline-config"
 CONFIG_FIELD = "config.json"
+PULL_SECRET = "tierline-pull"
 NOTEBOOK_CONFIGMAP = "tierline-learned"
 
 S3_PORT = 9000

@@ -13,7 +13,7 @@ Strategy = Literal["DALM", "Popularity", "Uniform"]
 
 class ReplicationPolicySpec(Spec):
     strategy: Strategy = "DALM"
-    """`DALM` copies popular files and keeps related ones together, `Popularity` only copies, `Uniform` treats all alike."""
+    """`Popularity` copies hot files, `DALM` also keeps related ones together, and `Uniform` treats all alike."""
     min_replicas: int = Field(default=1, ge=1, le=1000)
     """The fewest cached copies of a file that has been read."""
     max_replicas: int = Field(default=3, ge=1, le=1000)

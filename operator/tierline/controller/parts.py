@@ -104,6 +104,8 @@ def pod_template(
         ],
         **more,
     }
+    if site.settings.pull_secrets:
+        spec["imagePullSecrets"] = [{"name": names.PULL_SECRET}]
     return {"metadata": {"labels": dict(marks)}, "spec": spec}
 
 

@@ -10,7 +10,7 @@ from tierline.kube.kinds import Kind, Manifest
 # A change that no watch reported is found this late at most.
 RESYNC_SECONDS = 60.0
 # Objects that are read by name are not watched, so that the operator needs no right to list Secrets.
-POLL_SECONDS = 1.5
+POLL_SECONDS = 1.0
 POLLS_PER_SECOND = 40
 
 

@@ -1,0 +1,111 @@
+"""The cache-slaves' DaemonSets and Services."""
+
+from tierline.api import names
+from tierline.api.tier import CacheTierSpec
+from tierline.controller import parts
+from tierline.controller.layout import SlaveGroup, host_folder
+from tierline.controller.parts import MIB
+from tierline.controller.site import Site
+from tierline.kube.kinds import DAEMON_SET, Manifest
+
+GROUP_LABEL = f"{names.GROUP}/slave-group"
+TIERS_FOLDER = "/var/lib/tierline/tiers"
+_IDLE_MEMORY = 128 * MIB
+_BUSY_MEMORY = 512 * MIB
+# The owner and the folders arrive as arguments, so nothing in them is read as shell syntax.
+_HAND_OVER = 'for folder; do [ "$(stat -c %u:%g "$folder")" = "$0" ] || chown -R "$0" "$folder" || exit; done'
+
+
+def slave_services(site: Site) -> list[Manifest]:
+    slaves = parts.labels(names.SLAVE)
+    ports = {"s3": names.S3_PORT, "rpc": names.RPC_PORT}
+    return [
+        parts.service(site, names.ENDPOINT_SERVICE, slaves, ports, trafficDistribution="PreferSameNode"),
+        # With the master away, a write must reach every slave that may hold the key, ready or not.
+        parts.service(site, names.PEERS_SERVICE, slaves, ports, clusterIP="None", publishNotReadyAddresses=True),
+    ]
+
+
+def slave_daemon_set(site: Site, group: SlaveGroup) -> Manifest:
+    marks = {**parts.labels(names.SLAVE), GROUP_LABEL: group.name}
+    disks = {name: tier for name, tier in group.tiers.items() if tier.medium != "Memory"}
+    origin_volumes, origin_mounts = parts.origin_volumes(site.origins.claims)
+    provisioned = any(tier.volume and tier.volume.storage_class_name for tier in disks.values())
+    template = parts.pod_template(
+        site,
+        marks,
+        [_slave(site, group, [*map(_mount, disks), *origin_mounts])],
+        [*(_volume(site, name, tier) for name, tier in disks.items()), *origin_volumes],
+        parts.security_context(site.origins, own_volumes=provisioned),
+        affinity=_affinity(group),
+        tolerations=group.tolerations,
+        terminationGracePeriodSeconds=45,
+    )
+    if on_host := [name for name, tier in disks.items() if tier.host_path]:
+        template["spec"]["initContainers"] = [_hand_over(site, on_host)]
+    spec = {
+        "selector": {"matchLabels": marks},
+        # Other nodes' slaves answer for one that is being replaced.
+        "updateStrategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": "10%", "maxSurge": 0}},
+        "minReadySeconds": 2,
+        "revisionHistoryLimit": 2,
+        "template": template,
+    }
+    return parts.owned(DAEMON_SET, site, group.name, marks, spec=spec)
+
+
+def _slave(site: Site, group: SlaveGroup, mounts: list[Manifest]) -> Manifest:
+    args = ["slave", "--listen", f":{names.S3_PORT}"]
+    for name, tier in group.tiers.items():
+        args += ["--tier", name if tier.medium == "Memory" else f"{name}={TIERS_FOLDER}/{name}"]
+    held = sum(tier.capacity for tier in group.tiers.values() if tier.medium == "Memory")
+    memory = parts.resources(held + _IDLE_MEMORY, held + held // 20 + _BUSY_MEMORY)
+    container = parts.daemon_container(site, names.SLAVE, args, memory, mounts)
+    container["ports"].append({"name": "s3", "containerPort": names.S3_PORT})
+    # Go on answering until every node's proxy has stopped sending clients here.
+    container["lifecycle"] = {"preStop": {"sleep": {"seconds": 3}}}
+    return container
+
+
+def _hand_over(site: Site, tiers: list[str]) -> Manifest:
+    """The kubelet makes a hostPath folder for root, and fsGroup does not apply to it."""
+    mounts = [_mount(name) for name in tiers]
+    owner = f"{site.origins.user}:{site.origins.group}"
+    powers = {"drop": ["ALL"], "add": ["CHOWN", "DAC_OVERRIDE"]}
+    return {
+        "name": "hand-over",
+        "image": site.settings.image,
+        "imagePullPolicy": site.settings.image_pull_policy,
+        "command": ["sh", "-c", _HAND_OVER, owner, *(mount["mountPath"] for mount in mounts)],
+        "resources": parts.resources(16 * MIB, _BUSY_MEMORY),
+        "securityContext": {**parts.RESTRICTED, "runAsNonRoot": False, "runAsUser": 0, "capabilities": powers},
+        "volumeMounts": mounts,
+    }
+
+
+def _mount(tier: str) -> Manifest:
+    return {"name": f"tier-{parts.digest(tier)}", "mountPath": f"{TIERS_FOLDER}/{tier}"}
+
+
+def _volume(site: Site, name: str, tier: CacheTierSpec) -> Manifest:
+    source: Manifest = {"emptyDir": {}}
+    if tier.host_path:
+        source = {"hostPath": {"path": host_folder(site.namespace, name, tier), "type": "DirectoryOrCreate"}}
+    elif tier.volume and tier.volume.storage_class_name:
+        # The file system and the blocks' checksums need room too.
+        size = tier.capacity + tier.capacity // 10 + 64 * MIB
+        claim = {
+            "accessModes": ["ReadWriteOnce"],
+            "storageClassName": tier.volume.storage_class_name,
+            "resources": {"requests": {"storage": f"{size // MIB}Mi"}},
+        }
+        source = {"ephemeral": {"volumeClaimTemplate": {"spec": claim}}}
+    return {"name": _mount(name)["name"], **source}
+
+
+def _affinity(group: SlaveGroup) -> Manifest:
+    required = "requiredDuringSchedulingIgnoredDuringExecution"
+    # A node that changes groups gets its new slave only when the old one has gone.
+    apart = {"labelSelector": {"matchLabels": parts.labels(names.SLAVE)}, "topologyKey": "kubernetes.io/hostname"}
+    where = {"nodeAffinity": {required: {"nodeSelectorTerms": group.terms}}} if group.terms else {}
+    return {**where, "podAntiAffinity": {required: [apart]}}
