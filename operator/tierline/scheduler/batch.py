@@ -9,9 +9,10 @@ from itertools import islice
 from tierline.api.inputs import uses_index
 from tierline.scheduler.cluster import Cluster, Team
 from tierline.scheduler.planner import Patience, Request, Room
-from tierline.scheduler.survey import Piece, Survey
+from tierline.scheduler.survey import Survey
 from tierline.scheduler.workloads import Pod, expand
 from tierline.wire.master import Copy
+from tierline.wire.scoring import Piece
 
 # The most indexes of one Job that are planned before they have a pod.
 MAX_AHEAD = 10_000

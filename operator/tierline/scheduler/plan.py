@@ -57,7 +57,7 @@ class Plan(Struct, frozen=True, rename="camel", omit_defaults=True):
         return next((option for option in self.options if option.node == node), None)
 
 
-def explain(plan: Plan | None, node: str | None) -> str:
+def explain_placement(plan: Plan | None, node: str | None) -> str:
     """Why a pod is on `node` or, with None, where it is meant to go."""
     lead = f"Placed on {node}" if node else "Not placed yet"
     if plan is None:

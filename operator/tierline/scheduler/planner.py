@@ -13,8 +13,8 @@ from tierline.policy.locality import Costs, Node, Task, best_by_rack, task_cost
 from tierline.policy.matching import match
 from tierline.scheduler.plan import VERSION, Option, Plan
 from tierline.scheduler.shapes import Machine, Shape
-from tierline.scheduler.survey import Piece, Scoring
 from tierline.wire.master import Slave
+from tierline.wire.scoring import Piece, Scoring
 
 # Among equal costs, these count as so many running pods.
 _NO_CACHE_LOAD, _AVOIDED_LOAD = 256, 512
@@ -166,7 +166,7 @@ class Planner:
             for rack, score in best.items():
                 near[rack] += piece.size
                 rack_cost[rack] += piece.size * (self._costs.rack + score - self._costs.remote)
-            fastest = {copy.node: copy for copy in sorted(piece.copies, key=self._scoring.score, reverse=True)}
+            fastest = self._scoring.fastest(piece)
             for name in fastest.keys() & self._racks.keys():
                 held[name]["" if fastest[name].arriving else fastest[name].tier] += piece.size
                 saved[name] += piece.size * (self._costs.rack + best[self._racks[name]] - block.locations[name])

@@ -10,7 +10,7 @@ from tierline.kube.events import record_event
 from tierline.kube.gates import lift_gate
 from tierline.kube.kinds import Manifest
 from tierline.scheduler import metrics
-from tierline.scheduler.plan import Plan, explain
+from tierline.scheduler.plan import Plan, explain_placement
 from tierline.scheduler.workloads import Pod
 
 log = logging.getLogger(__name__)
@@ -74,7 +74,7 @@ class Releaser:
     async def announce(self, pod: Pod) -> None:
         planned = pod.plan and pod.plan.node
         metrics.PLACED.labels("unplanned" if not planned else "planned" if planned == pod.node else "elsewhere").inc()
-        await self._record(pod, "Placed", explain(pod.plan, pod.node))
+        await self._record(pod, "Placed", explain_placement(pod.plan, pod.node))
 
     async def _record(self, pod: Pod, reason: str, message: str, warning: bool = False) -> None:
         # By its name, an Event that was written before a restart is not written again.

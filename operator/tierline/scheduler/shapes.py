@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
@@ -23,7 +24,7 @@ _CORDON = {"key": "node.kubernetes.io/unschedulable", "effect": "NoSchedule"}
 
 @lru_cache(maxsize=4096)
 def _thousandths(quantity: str) -> int:
-    return int(math.ceil(parse_quantity(quantity) * 1000))
+    return math.ceil(Decimal(parse_quantity(quantity)) * 1000)
 
 
 def _amounts(quantities: Mapping[str, str] | None) -> Counter[str]:
