@@ -1,0 +1,61 @@
+import json
+
+import pytest
+
+from tierline.policy.timings import Timing
+from tierline.prefetcher.learned import MAX_CLASSES, PAGE, Learned
+from tierline.wire.config import Config, LiveConfig
+from tierline.wire.notebook import FolderNotebook
+
+DATASETS = {"sales": {"spec": {"origin": {"pvc": {"claimName": "lustre"}}}}}
+TIERS = {"hdd": {"medium": "HDD", "capacity": "1Gi", "bandwidth": "100M"}}
+
+
+async def opened(folder, datasets=DATASETS):
+    config = Config(namespace="team", key="key", master="127.0.0.1:1", tiers=TIERS, datasets=datasets)
+    learned = Learned(LiveConfig(config), FolderNotebook(folder))
+    await learned.keep()
+    return learned
+
+
+async def test_measurements_outlast_a_restart_but_not_their_dataset(tmp_path):
+    learned = await opened(tmp_path)
+    learned.history("nightly").startup.add(9)
+    learned.add_origin_rate("sales", 5e6, 1)
+    learned.add_tier_rate("hdd", 40e6)
+    await learned.keep()
+    again = await opened(tmp_path)
+    assert (again.timing("nightly").startup, again.origin("sales").stream, again.tier_bandwidth("hdd")) == (
+        9,
+        5e6,
+        40e6,
+    )
+    assert (await opened(tmp_path, datasets={})).origin("sales").stream != 5e6
+
+
+async def test_a_disk_never_counts_as_faster_than_its_stated_rate(tmp_path):
+    learned = await opened(tmp_path)
+    learned.add_tier_rate("hdd", 5e9)
+    assert learned.tier_bandwidth("hdd") == 100e6
+
+
+async def test_the_page_stays_small_by_dropping_the_classes_that_ran_longest_ago(tmp_path):
+    learned = await opened(tmp_path)
+    for number in range(2 * MAX_CLASSES):
+        for name in ("nightly", f"{number}-" + "x" * 1000):
+            learned.history(name).startup.add(1 / 3)
+            learned.history(name).cpu.add(number / 7, number / 3)
+    await learned.keep()
+    assert (tmp_path / PAGE).stat().st_size < 200 * 1024
+    assert learned.timing("nightly") != Timing()
+    assert learned.timing("0-" + "x" * 1000) == Timing()
+
+
+@pytest.mark.parametrize("text", ['{"version": 2, "classes": {}}', "{cut off", '{"version": 1, "classes": 7}'])
+async def test_a_page_that_cannot_be_read_is_set_aside(tmp_path, text):
+    (tmp_path / PAGE).write_text(text)
+    learned = await opened(tmp_path)
+    learned.history("nightly").startup.add(9)
+    await learned.keep()
+    assert (tmp_path / f"{PAGE}.unread").read_text() == text
+    assert json.loads((tmp_path / PAGE).read_text())["version"] == 1
