@@ -181,6 +181,9 @@ class Lookup(Struct, frozen=True):
     group: str = ""
     # Addresses of peers that failed to give these blocks.
     failed: list[str] = []
+    may_evict: bool = True
+    # Taken out of the next report, so that the policy hears of earlier hits before it judges this miss.
+    reads: list[Read] = []
 
 
 class Advice(Struct, frozen=True, array_like=True, gc=False):
@@ -296,7 +299,19 @@ class Locations(Struct, frozen=True):
     slaves: list[Slave]
 
 
+class Versions(Struct, frozen=True):
+    versions: list[Version]
+
+
+class Whereabouts(Struct, frozen=True):
+    """`objects` follows the request."""
+
+    objects: list[Located]
+
+
 LOCATE = Call("master.locate", Locate, Locations)
+# Exactly these versions, from memory. Ask for about 1,000 at a time.
+WHERE = Call("master.where", Versions, Whereabouts)
 
 
 class Evict(Struct, frozen=True):
