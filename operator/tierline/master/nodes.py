@@ -1,0 +1,120 @@
+"""The slaves as the master sees them: their tiers, and the orders that wait for them."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from tierline.api.tier import CacheTierSpec
+from tierline.policy.cache import Cache, History
+from tierline.policy.eviction import POLICIES
+from tierline.wire.master import LEASE_SECONDS, REPORT_PAGE, Copy, Order, Orders, Report, TierRoom, Version
+
+if TYPE_CHECKING:
+    from tierline.master.catalog import Entry
+
+Block = tuple[Version, int]
+_RESEND_SECONDS = 3.0
+# For a tier that the slave has heard of before the master.
+_UNKNOWN_TIER = CacheTierSpec(medium="HDD", capacity=2**30)
+
+
+class Outbox:
+    """Orders, from when they are given until the slave reports the drop. The paper calls this To_Del."""
+
+    def __init__(self) -> None:
+        self._queued: dict[tuple[Version, int, str, bool], Order] = {}
+        self._sent: dict[tuple[Version, int, str, bool], tuple[float, bool]] = {}
+
+    def add(self, order: Order) -> None:
+        self._queued[order.version, order.index, order.drop or order.keep, bool(order.drop)] = order
+
+    def drops(self, version: Version, index: int, tier: str) -> bool:
+        key = (version, index, tier, True)
+        return key in self._queued or key in self._sent
+
+    def repeat(self, version: Version, index: int, tier: str) -> None:
+        self._queued.setdefault((version, index, tier, True), Order(version, index, tier))
+
+    def settle(self, version: Version, index: int, tier: str) -> None:
+        """The block has left that tier, or is wanted there again."""
+        self._queued.pop((version, index, tier, True), None)
+        self._sent.pop((version, index, tier, True), None)
+
+    def take(self) -> list[Order]:
+        orders, due = [], time.monotonic() + _RESEND_SECONDS
+        for key in list(islice(self._queued, REPORT_PAGE)):
+            orders.append(order := self._queued.pop(key))
+            if order.drop:
+                self._sent[key] = (due, self._sent.pop(key, None) is not None)
+        return orders
+
+    def chase(self) -> None:
+        """Send an unconfirmed drop once more, as a reply may be lost. After that, the slave never had the block."""
+        now = time.monotonic()
+        for key, (due, repeated) in list(islice(self._sent.items(), REPORT_PAGE)):
+            if due > now:
+                break
+            if repeated:
+                del self._sent[key]
+            else:
+                self.repeat(*key[:3])
+
+
+@dataclass(eq=False)
+class Place:
+    """One tier of one node."""
+
+    node: "Node"
+    tier: str
+    spec: CacheTierSpec
+    cache: Cache
+    # Objects that may also be elsewhere, and so can go first, oldest first. True if another node's copy will do.
+    spares: "dict[Entry, bool]" = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.score = self.spec.score
+        self.copy = Copy(self.node.name, self.tier)
+        self.arriving_copy = Copy(self.node.name, self.tier, arriving=True)
+
+    @property
+    def faster(self) -> "list[Place]":
+        return self.node.places[: self.node.places.index(self)]
+
+    @property
+    def slower(self) -> "list[Place]":
+        return self.node.places[self.node.places.index(self) + 1 :]
+
+
+class Node:
+    """One slave process, from one start-over of its reports to the next."""
+
+    def __init__(self, report: Report, specs: Mapping[str, CacheTierSpec], history: History) -> None:
+        self.name, self.boot, self.address = report.node, report.boot, report.address
+        self.alive, self.syncing = True, True
+        self.seen = time.monotonic()
+        self.rooms: dict[str, TierRoom] = report.tiers
+        self.sequence, self.last_reply = -1, Orders()
+        self.outbox = Outbox()
+        # Blocks that it was told to fetch or copy, and when to give up on them.
+        self.expected: dict[Block, float] = {}
+        # Bytes that it has lately read from peers.
+        self.borrowed: dict[Version, int] = {}
+        places = []
+        for tier, room in report.tiers.items():
+            spec = specs.get(tier, _UNKNOWN_TIER)
+            places.append(Place(self, tier, spec, POLICIES[spec.policy](history, room.capacity, tier)))
+        self.places = sorted(places, key=lambda place: (place.score, place.tier))
+        self.tiers = {place.tier: place for place in self.places}
+
+    @property
+    def responsive(self) -> bool:
+        return self.alive and time.monotonic() - self.seen < LEASE_SECONDS
+
+    def suits(self, report: Report, specs: Mapping[str, CacheTierSpec]) -> bool:
+        """False if its books have to be started afresh."""
+        if report.boot != self.boot or report.tiers.keys() != self.tiers.keys():
+            return False
+        pairs = ((place.spec, specs.get(place.tier, _UNKNOWN_TIER)) for place in self.places)
+        return all((old.policy, old.score) == (new.policy, new.score) for old, new in pairs)
