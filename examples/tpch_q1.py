@@ -20,8 +20,9 @@ with store.open_input_file(path) as file:
 read = [started, time.time()]
 
 groups, sums = ["l_returnflag", "l_linestatus"], ["l_quantity", "l_extendedprice", "l_discount"]
-shipped = pc.field("l_shipdate") <= datetime.date(1998, 9, 2)
-table = pq.read_table(pa.BufferReader(data), columns=[*groups, *sums, "l_tax"], filters=shipped)
+table = pq.ParquetFile(pa.BufferReader(data)).read([*groups, *sums, "l_tax", "l_shipdate"])
+table = table.cast(pa.schema(field.with_type(pa.string()) if field.name in groups else field for field in table.schema))
+table = table.filter(pc.less_equal(table["l_shipdate"], datetime.date(1998, 9, 2)))
 discounted = pc.multiply(table["l_extendedprice"], pc.subtract(pa.scalar(1, pa.int8()), table["l_discount"]))
 charged = pc.multiply(discounted.cast(pa.decimal128(18, 4)), pc.add(pa.scalar(1, pa.int8()), table["l_tax"]))
 table = table.append_column("discounted", discounted).append_column("charged", charged)
