@@ -49,7 +49,7 @@ class Client:
     def locate(self, *inputs: str) -> list[CachedObject]:
         """Each object that matches these keys, prefixes or globs, cached or not."""
         found, _ = self._locate(inputs)
-        objects = {}
+        objects: dict[tuple[str, str], CachedObject] = {}
         for location in found.values():
             if location.problem:
                 raise ServiceUnavailable(f"cannot locate {location.input}: {location.problem}")

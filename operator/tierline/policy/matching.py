@@ -117,7 +117,7 @@ class _Graph:
         """Each placed task's number, with its node."""
         first_task = len(self._nodes)
         flows = self._network.solve()
-        exits = defaultdict(list)
+        exits: dict[int, list[int]] = defaultdict(list)
         for tail, head, flow in flows:
             if tail > self._left_out:
                 exits[tail] += [head] * flow

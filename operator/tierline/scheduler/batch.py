@@ -1,8 +1,8 @@
 """Turns waiting pods, and what their Jobs will do next, into a problem for the planner."""
 
 import statistics
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -11,7 +11,7 @@ from tierline.scheduler.cluster import Cluster, Team
 from tierline.scheduler.planner import Patience, Request, Room
 from tierline.scheduler.survey import Survey
 from tierline.scheduler.workloads import Pod, expand
-from tierline.wire.master import Copy
+from tierline.wire.master import BLOCK_SIZE, Copy
 from tierline.wire.scoring import Piece
 
 # The most indexes of one Job that are planned before they have a pod.
@@ -19,6 +19,8 @@ MAX_AHEAD = 10_000
 # Longer than kube-scheduler's back-off. A pod that leaves room unused for so long cannot have it, for some
 # reason that is not modelled here.
 _STUCK_SECONDS = 15.0
+# Stands for an input whose size the origin has not told in time.
+_UNKNOWN = Piece(BLOCK_SIZE, frozenset())
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,9 @@ class Batch:
                 # A Job creates its pods in bursts of 1, 2, 4...
                 missing = team.jobs[job].parallelism - sum(sibling.live for sibling in self.siblings[job])
                 self.members += self.upcoming(pod, 0, min(max(0, missing), MAX_AHEAD))
+        self.jobs: dict[str, list[Member]] = defaultdict(list)
+        for member in self.members:
+            self.jobs[member.pod.job].append(member)
 
     def upcoming(self, pod: Pod, start: int, end: int) -> list[Member]:
         """Some of the pods that the Job of `pod` has yet to create."""
@@ -66,20 +71,20 @@ class Batch:
         return []
 
     def requests(
-        self, survey: Survey, target_of: Callable[[Member], str | None], max_wait: float, now: float
+        self, survey: Survey, target_of: Callable[[Pod, str], str | None], max_wait: float, now: float
     ) -> list[Request]:
-        """`target_of` gives the node to which a member's input is being prefetched."""
+        """`target_of` gives the node to which the input of a job's task is being prefetched."""
         shared: dict[str | None, dict[str, None]] = {member.pod.executors: {} for member in self.members}
         for member in self.members:
             shared[member.pod.executors] |= dict.fromkeys(member.inputs)
-        endings = {job: _endings(self.siblings[job]) for job in {member.pod.job for member in self.members}}
+        endings = {job: _endings(self.siblings[job]) for job in self.jobs}
         requests = []
         for member in self.members:
             pod, patience = member.pod, Patience()
             pieces = survey.pieces(shared[pod.executors] if pod.executors else member.inputs)
-            if target := target_of(member):
+            if target := target_of(pod, member.task):
                 arriving = {Copy(target, "", arriving=True)}
-                pieces = [Piece(size, copies | arriving) for size, copies in pieces]
+                pieces = [Piece(size, copies | arriving) for size, copies in pieces or [_UNKNOWN]]
             typical, ends = endings[pod.job]
             if ends and not member.expected and not pod.executors:
                 soon = [(node, end - pod.gated_at) for node, end in ends]
@@ -88,7 +93,7 @@ class Batch:
         return requests
 
 
-def _endings(siblings: Iterable[Pod]) -> tuple[float, list[tuple[str, float]]]:
+def _endings(siblings: list[Pod]) -> tuple[float, list[tuple[str, float]]]:
     """How long a Job's pods hold their room, and when each node should next get some back."""
     spans = [pod.ended - pod.released for pod in siblings if pod.succeeded and pod.ended and pod.released]
     typical = statistics.median(spans) if spans else 0

@@ -1,5 +1,6 @@
 """What the scheduler knows of the cluster, kept up by watches."""
 
+import asyncio
 import logging
 import time
 from collections import Counter, defaultdict
@@ -31,6 +32,8 @@ class Team:
     jobs: dict[str, Job] = field(default_factory=dict)
     # The node of each of its ready daemons, by component and then by pod.
     daemons: dict[str, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
+    # Set when its daemons should hear from us.
+    changed: asyncio.Event = field(default_factory=asyncio.Event)
 
     def nodes_of(self, component: str) -> set[str]:
         return set(self.daemons[component].values())
@@ -87,6 +90,7 @@ class Cluster:
             known = Pod(after, time.time()) if names.PROFILE_LABEL in labels else None
         if known:
             self._join(meta).pods[uid] = known
+            self._join(meta).changed.set()
             for listener in self.listeners:
                 listener(known)
         elif _is_daemon(after) and condition(after, "Ready").get("status") == "True":

@@ -31,31 +31,50 @@ log = logging.getLogger(__name__)
 _MARGIN = 0.5
 # How often pods that wait for room are matched again.
 _RETRY = 0.25
+# The longest that a gate waits for the master, and then for the prefetcher.
 _ASK_SECONDS = 3.0
+# Once gates are lifted, a slow origin has this long to say whether the inputs exist.
+_CHECK_SECONDS = 30.0
 _MAX_PROBLEMS, _MAX_PROBLEM_LENGTH = 3, 300
 
 
-class Queue:
+class Placer:
+    """What the queues share. A queue exists while it has pods."""
+
+    def __init__(self, cluster: Cluster, daemons: Daemons, releaser: Releaser, tasks: asyncio.TaskGroup) -> None:
+        self.cluster, self.daemons, self.releaser, self.tasks = cluster, daemons, releaser, tasks
+        self.reports = Reports(cluster, daemons)
+        self.prefetching = Prefetching(cluster, daemons)
+        # One batch at a time has the room, from measuring it until its pods have their plans.
+        self.planning = asyncio.Lock()
+        self._draining: set[tuple[str, str]] = set()
+
+    def notice(self, pod: Pod) -> None:
+        if pod.waiting and (key := (pod.namespace, pod.profile)) not in self._draining:
+            self._draining.add(key)
+            self.tasks.create_task(self._drain(*key))
+
+    async def _drain(self, namespace: str, profile: str) -> None:
+        try:
+            await _Queue(self, namespace, profile).drain()
+        finally:
+            self._draining.remove((namespace, profile))
+
+
+class _Queue:
     """The waiting pods of one namespace and profile. A slow master holds up no other queue."""
 
-    def __init__(self, placer: "Placer", namespace: str, profile: str) -> None:
-        self._placer, self._namespace, self._profile = placer, namespace, profile
-        self._cluster = placer.cluster
-        self._survey = Survey()
-
-    @property
-    def profile(self) -> SchedulingProfileSpec:
-        return self._cluster.profile(self._namespace, self._profile)
-
-    def deadline(self, pod: Pod) -> float:
-        return pod.gated_at + self.profile.max_wait - min(_MARGIN, self.profile.max_wait / 4)
+    def __init__(self, placer: Placer, namespace: str, profile: str) -> None:
+        self._placer, self._cluster = placer, placer.cluster
+        self._namespace, self._profile_name = namespace, profile
+        self._survey = Survey(placer.daemons, namespace)
 
     async def drain(self) -> None:
         while waiting := self._waiting():
-            if (pause := self._due(waiting) - time.time()) > 0:
+            started = time.time()
+            if (pause := self._due(waiting) - started) > 0:
                 await asyncio.sleep(min(pause, _RETRY))
                 continue
-            started = time.time()
             try:
                 await self._place(waiting)
             except Exception:  # the operator lifts the gates if this goes on
@@ -63,11 +82,19 @@ class Queue:
                 await asyncio.sleep(1)
             if left := [pod for pod in waiting if pod.waiting]:
                 rest = max(_RETRY, time.time() - started)
-                await asyncio.sleep(max(0.01, min(rest, self.deadline(left[0]) - time.time())))
+                await asyncio.sleep(max(0.01, min(rest, self._deadline(left[0]) - time.time())))
+
+    @property
+    def _profile(self) -> SchedulingProfileSpec:
+        return self._cluster.profile(self._namespace, self._profile_name)
+
+    def _deadline(self, pod: Pod) -> float:
+        return pod.gated_at + self._profile.max_wait - min(_MARGIN, self._profile.max_wait / 4)
 
     def _waiting(self) -> list[Pod]:
         pods = self._cluster.team(self._namespace).pods.values()
-        return sorted((pod for pod in pods if pod.waiting and pod.profile == self._profile), key=lambda p: p.gated_at)
+        mine = (pod for pod in pods if pod.waiting and pod.profile == self._profile_name)
+        return sorted(mine, key=lambda pod: pod.gated_at)
 
     def _due(self, waiting: list[Pod]) -> float:
         """A Job's later pods have no burst to wait for: those that come next are matched with them anyway."""
@@ -75,22 +102,21 @@ class Queue:
         under_way = {pod.job for pod in team.pods.values() if pod.succeeded and pod.index is not None}
         if all(pod.job in under_way for pod in waiting):
             return 0
-        return min(waiting[0].gated_at + self.profile.batch_window, self.deadline(waiting[0]) - _MARGIN)
+        return min(waiting[0].gated_at + self._profile.batch_window, self._deadline(waiting[0]) - _MARGIN)
 
     async def _place(self, waiting: list[Pod]) -> None:
-        placer, survey, profile = self._placer, self._survey, self.profile
+        placer, survey, profile = self._placer, self._survey, self._profile
         team = self._cluster.team(self._namespace)
         batch = Batch(team, waiting)
-        seconds = min(_ASK_SECONDS, max(_MARGIN, self.deadline(waiting[0]) - time.time()))
+        seconds = min(_ASK_SECONDS, max(_MARGIN, self._deadline(waiting[0]) - time.time()))
         inputs = [url for member in batch.members for url in member.inputs]
-        await asyncio.gather(survey.refresh(placer.daemons, self._namespace, inputs, seconds), self._push(seconds))
+        await asyncio.gather(survey.refresh(inputs, seconds), self._push(seconds))
 
-        # One batch at a time has the room, from measuring it until its pods have their plans.
         async with placer.planning:
             now = time.time()
             room, overdue = measure_room(self._cluster, self._namespace, now)
             requests = [Request(pod.uid, pod.shape, overdue=True) for pod in overdue]
-            requests += batch.requests(survey, self._target, profile.max_wait, now)
+            requests += batch.requests(survey, placer.prefetching.target, profile.max_wait, now)
             planner = Planner(room, profile, survey.slaves, team.nodes_of(names.SLAVE))
             with metrics.MATCH_SECONDS.time():
                 plans = await asyncio.to_thread(planner.plan, requests)
@@ -99,9 +125,6 @@ class Queue:
             decided = [member for member in batch.members if self._decide(member, plans, planner)]
         if decided:
             placer.tasks.create_task(self._release(batch, decided, plans, planner))
-
-    def _target(self, member: Member) -> str | None:
-        return self._placer.prefetching.target(member.pod, member.task)
 
     async def _push(self, seconds: float) -> None:
         with suppress(StoreError, TimeoutError):  # it is repeated every few seconds
@@ -113,88 +136,70 @@ class Queue:
             return False
         plan = plans[member.name]
         # One that no node could ever hold goes on at once, for an autoscaler to see.
-        if plan.node is None and time.time() < self.deadline(pod) and planner.suitable(pod.shape):
+        if plan.node is None and time.time() < self._deadline(pod) and planner.suitable(pod.shape):
             return False
-        problems = [member.problem] if member.problem else self._survey.problems(member.inputs)
-        shown = [problem[:_MAX_PROBLEM_LENGTH] for problem in problems[:_MAX_PROBLEMS]]
-        if len(problems) > len(shown):
-            shown.append(f"and {len(problems) - len(shown)} more")
         blind = "" if self._survey.knows(member.inputs) else self._survey.blind[:_MAX_PROBLEM_LENGTH]
-        pod.plan = replace(plan, blind=blind, problems=shown)
+        pod.plan = replace(plan, inputs=len(member.inputs), blind=blind, problems=self._problems(member))
         return True
 
+    def _problems(self, member: Member) -> list[str]:
+        problems = [member.problem] if member.problem else self._survey.problems(member.inputs)
+        more = [f"and {len(problems) - _MAX_PROBLEMS} more"] if len(problems) > _MAX_PROBLEMS else []
+        return [problem[:_MAX_PROBLEM_LENGTH] for problem in problems[:_MAX_PROBLEMS]] + more
+
     async def _release(self, batch: Batch, decided: list[Member], plans: Mapping[str, Plan], planner: Planner) -> None:
-        if self.profile.prefetch.enabled:
-            try:
-                await self._prefetch(batch, decided, plans, planner)
-            except Exception:
-                log.exception("cannot plan prefetches in %s", self._namespace)
-        await asyncio.gather(*(self._lift(member.pod) for member in decided))
+        async def release_job(pods: list[Pod]) -> None:
+            if self._profile.prefetch.enabled and pods[0].inputs and not pods[0].executors:
+                await self._prefetch(batch, pods[0], plans, planner.suitable(pods[0].shape))
+            await asyncio.gather(*map(self._lift, pods))
+
+        jobs = defaultdict(list)
+        for member in decided:
+            jobs[member.pod.job].append(member.pod)
+        try:
+            await asyncio.gather(*map(release_job, jobs.values()))
+            await self._survey.resolve((url for member in decided for url in member.inputs), _CHECK_SECONDS)
+            for pod, problems in [(member.pod, self._problems(member)) for member in decided]:
+                if problems:
+                    await self._placer.releaser.warn_of_inputs(pod, problems)
+        except Exception:  # other teams' pods must still be served
+            log.exception("cannot release the pods of %s", self._namespace)
 
     async def _lift(self, pod: Pod) -> None:
-        while self._placer.prefetching.holds(pod) and time.time() < self.deadline(pod):
+        while self._placer.prefetching.holds(pod) and time.time() < self._deadline(pod):
             await asyncio.sleep(0.05)
-        if (plan := pod.plan) and pod.gated and await self._placer.releaser.release(pod, plan):
-            await self._placer.releaser.warn_of_inputs(pod, plan)
-            return
-        await asyncio.sleep(1)
-        if pod.gated:  # start over, with the pod as it now is
-            pod.plan = None
-            self._placer.notice(pod)
+        if pod.plan and pod.gated and not await self._placer.releaser.release(pod, pod.plan):
+            await asyncio.sleep(1)
+            if pod.gated:  # start over, with the pod as it now is
+                pod.plan = None
+                self._placer.notice(pod)
 
-    async def _prefetch(self, batch: Batch, decided: list[Member], plans: Mapping[str, Plan], planner: Planner) -> None:
-        prefetching, jobs = self._placer.prefetching, defaultdict(list)
-        for member in batch.members:
-            if member.inputs and not member.pod.executors:
-                jobs[member.pod.job].append(member)
-        until = min(self.deadline(decided[0].pod), time.time() + _ASK_SECONDS)
-        for pod in {member.pod.job: member.pod for member in reversed(decided) if member.pod.job in jobs}.values():
-            sent = prefetching.sent(pod)
-            if all(member.task in sent for member in jobs[pod.job]):
-                continue
-            nodes = {member.name: plans[member.name].node for member in jobs[pod.job] if member.name in plans}
-            later = batch.upcoming(pod, sum(member.expected for member in jobs[pod.job]), MAX_AHEAD)
-            owner = self._cluster.team(self._namespace).jobs.get(pod.job)
-            wave = max(1, owner.parallelism if owner else len(jobs[pod.job]))
-            nodes |= await self._plan_later_waves(later, wave, (until - time.time()) / 2)
-            members = sorted(jobs[pod.job] + later, key=lambda member: int(member.task) if pod.index is not None else 0)
-            first_wave = all(sibling.gated for sibling in batch.siblings[pod.job])
-            delay = self.deadline(pod) - time.time() if first_wave and self.profile.prefetch.delay else 0
-            tasks = [prefetcher.Task(member.task, member.inputs, nodes.get(member.name)) for member in members]
-            suitable = planner.suitable(pod.shape) & self._cluster.team(self._namespace).nodes_of(names.SLAVE)
-            if suitable:
-                job = prefetcher.Job(pod.job, pod.job_class, tasks, wave, sorted(suitable), max(0, delay))
-                job = replace(job, inputs=pod.inputs)
-                await prefetching.submit(self._namespace, job, until - time.time())
+    async def _prefetch(self, batch: Batch, pod: Pod, plans: Mapping[str, Plan], suitable: set[str]) -> None:
+        """Give the prefetcher all of the job of `pod`, unless it has it."""
+        prefetching, team = self._placer.prefetching, self._cluster.team(self._namespace)
+        members, sent = batch.jobs[pod.job], prefetching.sent(pod)
+        caches = sorted(suitable & team.nodes_of(names.SLAVE))
+        if not caches or all(member.task in sent for member in members):
+            return
+        until = min(self._deadline(pod), time.time() + _ASK_SECONDS)
+        nodes = {member.name: node for member in members if member.name in plans and (node := plans[member.name].node)}
+        # As many run at once as there was room for.
+        wave = max(1, len(nodes) + sum(bool(sibling.node) for sibling in batch.siblings[pod.job] if sibling.live))
+        later = batch.upcoming(pod, sum(member.expected for member in members), MAX_AHEAD)
+        nodes |= await self._plan_later_waves(later, wave, (until - time.time()) / 2)
+
+        in_order = sorted(members + later, key=lambda member: int(member.task) if member.task.isdecimal() else 0)
+        tasks = [prefetcher.Task(member.task, member.inputs, nodes.get(member.name)) for member in in_order]
+        may_delay = self._profile.prefetch.delay and all(sibling.gated for sibling in batch.siblings[pod.job])
+        delay = max(0, self._deadline(pod) - time.time()) if may_delay else 0
+        job = prefetcher.Job(pod.job, pod.job_class, tasks, wave, caches, delay, pod.inputs)
+        await prefetching.submit(self._namespace, job, until - time.time())
 
     async def _plan_later_waves(self, later: list[Member], wave: int, seconds: float) -> dict[str, str]:
         if not later or seconds <= 0:
             return {}
-        survey = Survey()
-        inputs = [url for member in later for url in member.inputs]
-        await survey.ask(self._placer.daemons, self._namespace, inputs, seconds, resolve=False)
+        survey = Survey(self._placer.daemons, self._namespace)
+        await survey.recall(list({url for member in later for url in member.inputs}), seconds)
         room, _ = measure_room(self._cluster, self._namespace, time.time(), without=later[0].pod.job)
         requests = [Request(member.name, member.pod.shape, survey.pieces(member.inputs)) for member in later]
-        return await asyncio.to_thread(Planner(room, self.profile, survey.slaves, set()).plan_waves, requests, wave)
-
-
-class Placer:
-    """What the queues share. A queue exists while it has pods."""
-
-    def __init__(self, cluster: Cluster, daemons: Daemons, releaser: Releaser, tasks: asyncio.TaskGroup) -> None:
-        self.cluster, self.daemons, self.releaser, self.tasks = cluster, daemons, releaser, tasks
-        self.reports = Reports(cluster, daemons)
-        self.prefetching = Prefetching(cluster, daemons)
-        self.planning = asyncio.Lock()
-        self._draining: set[tuple[str, str]] = set()
-
-    def notice(self, pod: Pod) -> None:
-        if pod.waiting and (key := (pod.namespace, pod.profile)) not in self._draining:
-            self._draining.add(key)
-            self.tasks.create_task(self._drain(*key))
-
-    async def _drain(self, namespace: str, profile: str) -> None:
-        try:
-            await Queue(self, namespace, profile).drain()
-        finally:
-            self._draining.remove((namespace, profile))
+        return await asyncio.to_thread(Planner(room, self._profile, survey.slaves, set()).plan_waves, requests, wave)

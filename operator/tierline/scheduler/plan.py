@@ -28,6 +28,8 @@ class Plan(Struct, frozen=True, rename="camel", omit_defaults=True):
     version: int
     # None if there was no room.
     node: str | None = None
+    # How many it declared, and their size as far as it was known.
+    inputs: int = 0
     input_bytes: int = 0
     # The planned node and the best that hold some of the input, cheapest first.
     options: list[Option] = []
@@ -73,12 +75,11 @@ def explain_placement(plan: Plan | None, node: str | None) -> str:
 
 
 def _about_data(plan: Plan, node: str | None) -> list[str]:
-    spread = "so it was spread by load, to a node with a cache if there was one"
+    spread = "so it goes to the least busy node that has a cache, if one has room"
     if plan.blind:
         return [f"Its data could not be located ({plan.blind}), {spread}"]
     if not any(option.tiers or option.arriving for option in plan.options):
-        state = f"None of its {format_size(plan.input_bytes)} input is cached" if plan.input_bytes else "It has no data"
-        return [f"{state}, {spread}"]
+        return [f"{'None of its input is cached' if plan.inputs else 'It declares no inputs'}, {spread}"]
     here, best = plan.option(node), plan.options[0]
     parts = [f"Of its {format_size(plan.input_bytes)} input, {describe_option(here, plan)}"] if here else []
     if not here or best.score < here.score:

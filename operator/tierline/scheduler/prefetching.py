@@ -1,5 +1,6 @@
 """The scheduler's half of prefetching: it sends each job's tasks, and follows where their inputs go."""
 
+import asyncio
 import logging
 import time
 from collections import defaultdict
@@ -18,6 +19,8 @@ from tierline.wire.prefetcher import PLAN, SYNC, Job, Sync, TaskRun
 log = logging.getLogger(__name__)
 
 _CALL_SECONDS = 2.0
+# The most jobs that one round sends again.
+_MAX_RESENT = 20
 
 
 @dataclass
@@ -28,6 +31,7 @@ class _Followed:
     targets: dict[str, str] = field(default_factory=dict)
     ready: set[str] = field(default_factory=set)
     hold_until: float = 0
+    sending: bool = False
 
 
 class Prefetching:
@@ -54,10 +58,13 @@ class Prefetching:
     async def submit(self, namespace: str, job: Job, seconds: float) -> None:
         """If this fails, the job is sent again at the next `sync`, and its pods do not wait."""
         followed = self._jobs[namespace].setdefault(job.id, _Followed(job))
-        tasks = {task.name: task for task in (*followed.job.tasks, *job.tasks)}
+        team = self._cluster.team(namespace)
+        kept = [task for task in followed.job.tasks if task.name.isdecimal() or task.name in team.pods]
+        tasks = {task.name: task for task in (*kept, *job.tasks)}
         followed.job = replace(job, tasks=list(tasks.values()), max_delay=0)
         if seconds <= 0:
             return
+        followed.sending = True
         try:
             plan = await self._daemons.call(namespace, PREFETCHER, PLAN, job, min(seconds, _CALL_SECONDS))
         except StoreError as error:
@@ -65,6 +72,9 @@ class Prefetching:
         else:
             followed.targets |= plan.targets
             followed.hold_until = max(followed.hold_until, time.time() + min(plan.delay, job.max_delay))
+            team.changed.set()
+        finally:
+            followed.sending = False
 
     async def sync(self, namespace: str) -> None:
         if not self._cluster.current:
@@ -75,7 +85,7 @@ class Prefetching:
         runs = {job: _runs(pods[job]) for job in live | followed.keys()}
         for job in followed.keys() - live:
             del followed[job]
-        asked = dict(followed)
+        asked = {job: one for job, one in followed.items() if not one.sending}
         try:
             reply = await self._daemons.call(namespace, PREFETCHER, SYNC, Sync(runs), _CALL_SECONDS)
         except StoreError:
@@ -86,10 +96,11 @@ class Prefetching:
             if progress := reply.jobs.get(job):
                 one.targets |= progress.under_way | progress.ready
                 one.ready = set(progress.ready)
-            else:
-                done = {pod.task for pod in pods[job] if pod.succeeded}
-                one.job = replace(one.job, tasks=[task for task in one.job.tasks if task.name not in done])
-                await self.submit(namespace, one.job, _CALL_SECONDS)
+        lost = [one for job, one in asked.items() if job not in reply.jobs][:_MAX_RESENT]
+        for one in lost:
+            done = {pod.task for pod in pods[one.job.id] if pod.succeeded}
+            one.job = replace(one.job, tasks=[task for task in one.job.tasks if task.name not in done])
+        await asyncio.gather(*(self.submit(namespace, one.job, _CALL_SECONDS) for one in lost if one.job.tasks))
 
     def is_holding(self, namespace: str) -> bool:
         return any(time.time() < one.hold_until for one in self._jobs.get(namespace, {}).values())

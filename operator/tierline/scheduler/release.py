@@ -67,9 +67,8 @@ class Releaser:
             metrics.GATE_SECONDS.observe(time.time() - pod.gated_at)
         return lifted
 
-    async def warn_of_inputs(self, pod: Pod, plan: Plan) -> None:
-        if plan.problems:
-            await self._record(pod, "InputNotFound", f"{'; '.join(plan.problems)}. The pod runs anyway.", warning=True)
+    async def warn_of_inputs(self, pod: Pod, problems: list[str]) -> None:
+        await self._record(pod, "InputNotFound", f"{'; '.join(problems)}. The pod runs anyway.", warning=True)
 
     async def announce(self, pod: Pod) -> None:
         planned = pod.plan and pod.plan.node

@@ -60,7 +60,7 @@ class _Rounds:
     def __init__(self, kube: Kube, cluster: Cluster, daemons: Daemons) -> None:
         self._cluster, self._tasks = cluster, asyncio.TaskGroup()
         self._placer = Placer(cluster, daemons, Releaser(kube), self._tasks)
-        self._changes: dict[str, asyncio.Event] = {}
+        self._in_touch: set[str] = set()
 
     async def run(self) -> None:
         async with self._tasks:
@@ -73,8 +73,8 @@ class _Rounds:
                     self._cluster.forget_empty_teams()
                     teams = self._cluster.teams
                     metrics.GATED.set(sum(pod.gated for team in teams.values() for pod in team.pods.values()))
-                    for namespace in teams.keys() - self._changes.keys():
-                        self._changes[namespace] = asyncio.Event()
+                    for namespace in teams.keys() - self._in_touch:
+                        self._in_touch.add(namespace)
                         self._tasks.create_task(self._keep_in_touch(namespace))
                     await asyncio.sleep(1)
             finally:
@@ -85,14 +85,12 @@ class _Rounds:
         if pod.node and not pod.announced:
             pod.announced = True
             self._tasks.create_task(self._placer.releaser.announce(pod))
-        if changed := self._changes.get(pod.namespace):
-            changed.set()
 
     async def _keep_in_touch(self, namespace: str) -> None:
-        placer, changed, last = self._placer, self._changes[namespace], ""
+        placer, last = self._placer, ""
         try:
             while team := self._cluster.teams.get(namespace):
-                changed.clear()
+                team.changed.clear()
                 results = await asyncio.gather(
                     placer.reports.push(namespace, _PUSH_SECONDS),
                     placer.prefetching.sync(namespace),
@@ -105,9 +103,9 @@ class _Rounds:
                 await asyncio.sleep(_BUSY_SECONDS + len(team.pods) / 2000)
                 if not placer.prefetching.is_holding(namespace):
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(changed.wait(), _IDLE_SECONDS)
+                        await asyncio.wait_for(team.changed.wait(), _IDLE_SECONDS)
         finally:
-            del self._changes[namespace]
+            self._in_touch.remove(namespace)
             placer.reports.forget(namespace)
             placer.prefetching.forget(namespace)
             await placer.daemons.close(namespace)

@@ -3,6 +3,7 @@
 import json
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -18,7 +19,10 @@ app = typer.Typer()
 
 
 def _number(value: object) -> object:
-    if isinstance(value, bool):
+    if isinstance(value, str):  # as YAML reads 1e9
+        with suppress(ValueError):
+            return float(value) if set(value) & set(".eE") else int(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError("Input should be a number")
     return value
 
