@@ -19,7 +19,7 @@ from tierline.store.errors import AccessDenied
 from tierline.wire.config import LiveConfig
 from tierline.wire.master import BLOCK_SIZE
 
-Committed = TypeVar("Committed", ObjectInfo, None)
+Committed = TypeVar("Committed", bound=ObjectInfo | None)
 MAX_BUCKETS = 4096
 
 
@@ -70,9 +70,10 @@ class CachedBucket:
     def read_now(self, info: ObjectInfo, start: int, stop: int) -> Sequence[Chunk] | None:
         """The hit path. It calls little and checks little, since every call shows in the rate of small reads."""
         dataset, ledger, key = self.dataset, self._ledger, info.key
-        streak = self._streaks.get((self._caller, dataset.name, key)) if self._streaks else None
-        if streak is not None and streak.stop == start:
-            return None  # it may be time to read ahead
+        if self._streaks and (streak := self._streaks.get((self._caller, dataset.name, key))):
+            if streak.stop == start:
+                return None  # it may be time to read ahead
+            del self._streaks[self._caller, dataset.name, key]
         chunks, sources = [], []
         while start < stop:
             index, at = divmod(start, BLOCK_SIZE)

@@ -1,7 +1,6 @@
 """Puts a slave's parts together, and keeps them running."""
 
 import asyncio
-import resource
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from functools import partial
@@ -98,12 +97,3 @@ class Cache:
 
     async def _trim(self) -> None:
         trim_heap()
-
-
-def raise_file_limit() -> None:
-    """Each client, peer and recently read disk block takes a descriptor."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = 65536 if hard == resource.RLIM_INFINITY else min(hard, 65536)
-    if 0 <= soft < wanted:
-        with suppress(OSError, ValueError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))

@@ -100,7 +100,9 @@ class Dataset:
 
 
 def origin_id(config: DatasetConfig) -> str:
-    return hashlib.blake2b(location_of(config).encode(errors="surrogatepass"), digest_size=8).hexdigest()
+    pvc = config.spec.origin.pvc  # another claim may be mounted at the same path
+    location = f"{location_of(config)} {pvc.claim_name if pvc else ''}"
+    return hashlib.blake2b(location.encode(errors="surrogatepass"), digest_size=8).hexdigest()
 
 
 class Datasets:

@@ -7,10 +7,11 @@ All else runs in threads. One thread makes every change, in order, so a file is 
 import asyncio
 import errno
 import logging
+import math
 import os
 import resource
 import time
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -20,10 +21,11 @@ from typing import TypeVar
 from msgspec import structs
 
 from tierline.api.tier import CacheTierSpec
-from tierline.slave.blockfile import CHUNK, BlockFile, Damaged, file_size, write_block
+from tierline.slave.blockfile import BlockFile, Damaged, file_size, write_block
 from tierline.slave.blocks import PIECE, BlockId, Buffer, allocate
 from tierline.slave.folder import BlockFolder
 from tierline.slave.libc import in_page_cache
+from tierline.slave.readbuffers import ReadBuffers
 from tierline.slave.tier import Block, BlockLost, Keeper, Tier
 from tierline.store import Chunk
 from tierline.wire.master import TierRoom
@@ -36,32 +38,9 @@ SUBFOLDER = "blocks"
 PATIENCE = 15.0
 # How long a full or failing disk is left alone.
 REST = 5.0
+MAX_OPEN_FILES = 2048
 _DIRECTORY_ENTRY = 64
 _NOWAIT = getattr(os, "RWF_NOWAIT", 0)
-
-
-class _Buffers:
-    """Large read buffers, used again once no reply refers to them: a fresh one costs as much as the read."""
-
-    SIZE = 1024 * 1024 + 2 * CHUNK
-    COUNT = 16
-
-    def __init__(self) -> None:
-        self._all: list[bytearray] = []
-
-    def take(self, size: int) -> memoryview | None:
-        """Never None for up to a `PIECE` and the chunks around it."""
-        if 32 * 1024 < size <= self.SIZE:
-            for buffer in self._all:
-                try:
-                    buffer.append(buffer.pop())  # a bytearray cannot be resized while there is a view of it
-                except BufferError:
-                    continue
-                return memoryview(buffer)[:size]
-            if len(self._all) < self.COUNT:
-                self._all.append(bytearray(self.SIZE))
-                return memoryview(self._all[-1])[:size]
-        return memoryview(bytearray(size)) if size <= PIECE + 2 * CHUNK else None
 
 
 class DiskBlock(Block):
@@ -78,13 +57,14 @@ class DiskTier(Tier[DiskBlock]):
         self._files = BlockFolder(folder / SUBFOLDER)
         self._writer = ThreadPoolExecutor(1, f"{name}-write")
         self._readers = ThreadPoolExecutor(8, f"{name}-read")
-        self._buffers = _Buffers()
+        self._buffers = ReadBuffers()
         self._open: OrderedDict[BlockId, DiskBlock] = OrderedDict()
-        self._max_open = min(2048, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 8)
+        self._doomed: deque[BlockId] = deque()
         self._has_nowait = bool(_NOWAIT)
         self._claimed = False
         self._resting_until = 0.0
         self._stalled_until = 0.0
+        self._probe_due = math.inf
 
     @property
     def room(self) -> TierRoom:
@@ -96,7 +76,7 @@ class DiskTier(Tier[DiskBlock]):
 
     @property
     def _writable(self) -> bool:
-        return self._claimed and time.monotonic() >= self._resting_until
+        return self._claimed and self._resting_until <= time.monotonic() < self._probe_due
 
     def fits(self, block: BlockId) -> bool:
         return self._writable and super().fits(block)
@@ -145,7 +125,10 @@ class DiskTier(Tier[DiskBlock]):
 
     async def tend(self) -> bool:
         """Take up what the folder holds: at the start, after a wipe, and when a failed disk comes back."""
-        if self._claimed and await asyncio.wrap_future(self._writer.submit(self._files.is_intact)):
+        self._probe_due = time.monotonic() + REST  # while the writing thread is further behind, it gets no more
+        intact = await asyncio.wrap_future(self._writer.submit(self._files.is_intact))
+        self._probe_due = math.inf
+        if self._claimed and intact:
             return False
         self._claimed = False
         self._open.clear()
@@ -216,7 +199,7 @@ class DiskTier(Tier[DiskBlock]):
         if self.blocks.get(block) is kept:
             kept.file = file
             self._open[block] = kept
-            if len(self._open) > self._max_open:
+            if len(self._open) > min(MAX_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 8):
                 self._open.popitem(last=False)[1].file = None
         return file
 
@@ -241,15 +224,24 @@ class DiskTier(Tier[DiskBlock]):
         except OSError as error:
             self._count("full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "write", error)
             self._resting_until = time.monotonic() + REST
-            self._erase(block, DiskBlock())  # a write that timed out may yet finish
+            self._submit(lambda: self._unlink(block))  # a write that timed out may yet finish
             return None
         return DiskBlock()
 
     def _erase(self, block: BlockId, kept: DiskBlock) -> None:
         self._open.pop(block, None)
         kept.file = None  # closed before it is unlinked, so that freeing its space falls to the thread
+        self._doomed.append(block)
+        if len(self._doomed) == 1:
+            self._submit(self._unlink_doomed)
+
+    def _submit(self, change: Callable[[], None]) -> None:
         with suppress(RuntimeError):  # the tier is closed
-            self._writer.submit(self._unlink, block)
+            self._writer.submit(change)
+
+    def _unlink_doomed(self) -> None:
+        while self._doomed:
+            self._unlink(self._doomed.popleft())
 
     def _unlink(self, block: BlockId) -> None:
         with suppress(OSError):

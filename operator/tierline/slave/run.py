@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 from tierline.s3.server import serve_s3
-from tierline.slave.cache import Cache, raise_file_limit
+from tierline.slave.cache import Cache
 from tierline.slave.metrics import exported
 from tierline.slave.service import Service
 from tierline.wire.daemon import Daemon
@@ -18,7 +18,6 @@ async def run_slave(daemon: Daemon, listener: socket.socket, tiers: Mapping[str,
 
     On the way out, requests under way finish first, still under the lease.
     """
-    raise_file_limit()
     cache = Cache(daemon, tiers)
     Service(cache).register(daemon.server)
     with exported(cache):
