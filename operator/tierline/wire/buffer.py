@@ -25,11 +25,12 @@ class Key(Struct, frozen=True):
 class Found(Struct, frozen=True):
     """If `pending`, the key's newest state, which is a deletion if there is no `info`.
 
-    Otherwise the origin decides, and this is only a version that Memcached may hold.
+    Otherwise the origin decides. Either way, `segments` say where Memcached may hold the version `etag`.
     """
 
     pending: bool = False
     info: ObjectInfo | None = None
+    etag: str = ""
     segments: list[Segment] = []
 
 
@@ -45,10 +46,11 @@ class Write(Key, frozen=True):
 
 
 class Spilled(Key, frozen=True):
-    """A slave wrote this to the origin itself, and a copy to Memcached."""
+    """A slave wrote an object or a part to the origin itself. A segment with no `blob` is not in Memcached."""
 
     etag: str
     segment: Segment
+    part: bool
 
 
 class Range(Key, frozen=True):
@@ -126,7 +128,12 @@ class Inventory(Struct, frozen=True):
     foreseeable: dict[str, bool]
 
 
-class Held(Struct, frozen=True):
+class Census(Struct, frozen=True):
+    sender: Sender
+    after: str
+
+
+class Drop(Struct, frozen=True):
     sender: Sender
     ids: list[str]
 
@@ -149,11 +156,11 @@ class Slice(Struct, frozen=True):
 
 
 # From a key's owner to a journal. RESERVE names the blobs that it lacks, and each is sent by FILL.
-INVENTORY = Call("journal.inventory", Held, Inventory)
+INVENTORY = Call("journal.inventory", Census, Inventory)
 RESERVE = Call("journal.reserve", Reservation, list[str])
 FILL = Upload("journal.fill", Segment, Empty)
 COMMIT = Call("journal.commit", Commit, Empty)
-DROP = Call("journal.drop", Held, Empty)
+DROP = Call("journal.drop", Drop, Empty)
 FETCH = Download("journal.fetch", Slice)
 CONFIRM = Call("journal.confirm", Sender, Empty)
 

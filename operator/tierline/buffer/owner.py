@@ -1,0 +1,191 @@
+"""Orders the writes of the keys that a shard owns, for one epoch."""
+
+import asyncio
+import hashlib
+import time
+import uuid
+from collections import Counter
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Sequence
+from contextlib import aclosing, asynccontextmanager
+
+from tierline.buffer.journals import Journals
+from tierline.buffer.ledger import Slot
+from tierline.buffer.origins import Origins
+from tierline.buffer.tenure import Gate, Tenure, gated
+from tierline.buffer.writer import Writer
+from tierline.pool.listing import changes_of
+from tierline.pool.recent import Recent
+from tierline.store import ALWAYS, Body, Chunk, Condition, ObjectInfo, StoreError
+from tierline.store.errors import VersionChanged
+from tierline.wire.buffer import Change, Found, Key, Listing, Range, Record, Segment, Spilled, Write
+from tierline.wire.rpc import Empty
+
+
+class Whereabouts:
+    """Which blobs make up recent writes, so that they can be read from Memcached once they are flushed."""
+
+    def __init__(self) -> None:
+        self.objects: Recent[Slot, Found] = Recent(50_000)
+        self.parts: Recent[tuple[Slot, str], Segment] = Recent(20_000)
+
+    def note(self, slot: Slot, etag: str, segments: Sequence[Segment]) -> None:
+        self.objects.put(slot, Found(etag=etag, segments=list(segments)), 1 + len(segments) // 4)
+
+
+class Owner:
+    def __init__(
+        self,
+        tenure: Tenure,
+        journals: Journals,
+        origins: Origins,
+        whereabouts: Whereabouts,
+        counts: Counter[str],
+        wants_buffering: Callable[[], bool],
+    ) -> None:
+        self.tenure, self.journals, self.origins, self.whereabouts = tenure, journals, origins, whereabouts
+        self.writer = Writer(tenure, journals, origins, counts)
+        self.ledger = self.writer.ledger
+        self._counts, self._wants_buffering = counts, wants_buffering
+
+    async def recover(self) -> None:
+        """Learn what every journal holds of this shard's keys. Each member answers only once it is in this epoch."""
+
+        async def consult(holder: int) -> None:
+            while True:
+                try:
+                    inventory = await self.journals.inventory(holder)
+                    break
+                except StoreError:
+                    await asyncio.sleep(0.1)
+            for record in inventory.records:
+                self.ledger.learn(holder, record)
+            await self.origins.learn(inventory.foreseeable)
+
+        await asyncio.gather(*(consult(member.ordinal) for member in self.journals.layout.members))
+
+    def resume(self) -> None:
+        for entry in sorted(self.ledger, key=lambda entry: entry.since):
+            if (pending := entry.pending) and (info := pending.record.info) and not entry.slot.upload:
+                self.whereabouts.note(entry.slot, info.etag, pending.record.segments)
+            self.writer.attend(entry.slot)
+
+    async def look_up(self, ask: Key) -> Found:
+        slot = Slot(ask.dataset, ask.key)
+        if not (pending := self.ledger.pending(slot)):
+            return self.whereabouts.objects.get(slot) or Found()
+        info = pending.record.info
+        return Found(True, info, info.etag if info else "", pending.record.segments)
+
+    async def read(self, ask: Range) -> AsyncGenerator[Chunk, None]:
+        pending = self.ledger.pending(Slot(ask.dataset, ask.key))
+        if not (pending and pending.record.info and pending.record.info.etag == ask.etag):
+            raise VersionChanged(f"that version of {ask.key} is not in the burst buffer")
+        async with aclosing(self.journals.read(pending.record.segments, pending.sure, ask.start, ask.stop)) as chunks:
+            async for chunk in chunks:
+                yield chunk
+
+    def changes(self, ask: Listing) -> list[Change]:
+        entries = (entry for slot, entry in self.ledger.objects.items() if slot.dataset == ask.dataset)
+        return changes_of(((one.slot.key, pending.record.info) for one in entries if (pending := one.pending)), ask)
+
+    async def put(self, ask: Write, body: Body) -> ObjectInfo:
+        async def write_through(gate: Gate) -> ObjectInfo:
+            return await origin.put(ask.key, gated(body, gate), ask.segment.size, ask.attributes, ask.condition)
+
+        slot, origin = Slot(ask.dataset, ask.key), self.origins.get(ask.dataset)
+        origin.check_key(ask.key)
+        async with self.received(ask, body) as record:
+            if record:
+                info = await self.store(record, [self.journals.me], ask.condition)
+                assert info
+            else:
+                info = await self.writer.through(slot, write_through, ask.condition)
+        self.whereabouts.note(slot, info.etag, record.segments if record else [ask.segment])
+        return info
+
+    async def delete(self, ask: Write) -> Empty:
+        self.origins.get(ask.dataset).check_key(ask.key)
+        await self.store(new_record(ask, None), [])
+        self.whereabouts.objects.pop(Slot(ask.dataset, ask.key))
+        return Empty()
+
+    async def settle(self, ask: Key) -> Empty:
+        with self.ledger.using(Slot(ask.dataset, ask.key)) as entry:
+            async with entry.order:
+                await self.writer.settle(entry.slot)
+        return Empty()
+
+    async def spilled(self, ask: Spilled) -> Empty:
+        slot = Slot(ask.dataset, ask.key)
+        if ask.part:
+            self.whereabouts.parts.put((slot, ask.etag), ask.segment)
+        else:
+            self.whereabouts.note(slot, ask.etag, [ask.segment])
+        return Empty()
+
+    async def may_buffer(self, dataset: str) -> bool:
+        return self._is_open(dataset) and await self.origins.is_foreseeable(dataset)
+
+    @asynccontextmanager
+    async def received(self, ask: Write, body: Body) -> AsyncIterator[Record | None]:
+        """A record, not yet committed, whose body is in this shard's journal. None, with `body` unread, if not."""
+        segment = Segment(ask.segment.blob or uuid.uuid4().hex, ask.segment.size)
+        # A reservation of its own keeps the body here whatever becomes of the record.
+        name, digest = uuid.uuid4().hex, hashlib.md5(usedforsecurity=False)
+        if not (await self.may_buffer(ask.dataset) and await self._reserve(name, segment)):
+            yield None
+            return
+        try:
+            await self.journals.own.fill(segment, body, digest.update)
+            info = ObjectInfo(ask.key, segment.size, digest.hexdigest(), time.time(), ask.attributes)
+            yield new_record(ask, info, [segment], ask.upload, ask.number)
+        finally:
+            await self.journals.own.drop([name])
+
+    async def store(self, record: Record, sources: Collection[int], condition: Condition = ALWAYS) -> ObjectInfo | None:
+        """Put an object or a deletion into two journals or, failing that, into the origin."""
+        if await self.may_buffer(record.dataset) and await self.buffer(record, sources, condition):
+            self._counts["buffered"] += 1
+            return record.info
+        return await self.writer.through(
+            Slot.of(record), lambda gate: self.writer.send(record, sources, gate, condition), condition
+        )
+
+    async def buffer(self, record: Record, sources: Collection[int], condition: Condition = ALWAYS) -> bool:
+        """Commit a record here and on another node. False if that cannot be done, and nothing has changed."""
+        journals, staged = self.journals, []
+        mirrors = sorted(journals.takers(record, [journals.me]), key=lambda mirror: mirror not in sources)
+        try:
+            for candidates in ([journals.me], mirrors):
+                if (holder := await journals.stage(record, candidates, sources)) is None:
+                    return False
+                staged.append(holder)
+            with self.ledger.using(Slot.of(record)) as entry:
+                async with entry.order:
+                    await self.writer.check(entry.slot, condition)
+                    # Checked last, so that a shard that has reported a closing Dataset empty stays empty.
+                    if not self._is_open(record.dataset):
+                        return False
+                    holders, staged = staged, []
+                    await self.writer.commit(entry, record, holders)
+                    return True
+        finally:
+            for holder in staged:
+                await journals.cancel(holder, record.id)
+
+    def _is_open(self, dataset: str) -> bool:
+        return self._wants_buffering() and self.journals.can_mirror and self.origins.accepts(dataset)
+
+    async def _reserve(self, name: str, segment: Segment) -> bool:
+        try:
+            await self.journals.reserve(self.journals.me, name, [segment])
+        except StoreError:
+            return False
+        return True
+
+
+def new_record(
+    ask: Key, info: ObjectInfo | None, segments: Sequence[Segment] = (), upload: str = "", number: int = 0
+) -> Record:
+    """Its version is given when it is committed."""
+    return Record(ask.dataset, ask.key, uuid.uuid4().hex, (0, 0), info, time.time(), list(segments), upload, number)

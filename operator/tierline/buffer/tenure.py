@@ -1,0 +1,141 @@
+"""A shard's right to act for its keys. It ends with the epoch, and lapses if the epoch cannot be confirmed."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import AbstractAsyncContextManager, nullcontext
+from typing import Any, TypeVar
+
+from tierline.store import Body, Chunk, StoreError
+from tierline.store.errors import ServiceUnavailable
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+# A write to the origin awaits this just before the step that commits it.
+Gate = Callable[[], Awaitable[None]]
+
+LEASE_SECONDS = 4.0
+# How long the heirs of a removed shard wait: its lease, and time for its last request to land.
+FENCE_SECONDS = 8.0
+# A request that was cut off may still land. Nothing newer follows it for this long.
+GRACE_SECONDS = 1.0
+_FINISH_SECONDS = 10.0
+
+
+class Tenure:
+    def __init__(self, confirm: Callable[[], Awaitable[None]]) -> None:
+        """`confirm` raises a `StoreError` unless the epoch was the newest at some time during the call."""
+        self._confirm = confirm
+        self._until = 0.0
+        self._renewal: asyncio.Task[bool] | None = None
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._committing: set[asyncio.Task[Any]] = set()
+        self._ended = False
+        # Set by whoever finds that the owner's knowledge is wrong, so that it starts over.
+        self.spoiled = asyncio.Event()
+
+    async def hold(self) -> None:
+        """Returns only within the lease, which is renewed ahead of time while it is in use."""
+        while (left := self._until - time.monotonic()) < LEASE_SECONDS * 0.75:
+            if not self._renewal or self._renewal.done():
+                self._renewal = asyncio.create_task(self._renew())
+            if left > 0:
+                return
+            if not await asyncio.shield(self._renewal):
+                raise ServiceUnavailable("the shard cannot confirm that it still owns its keys")
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        if self._ended:
+            work.close()
+            raise _changing()
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def run(self, work: Coroutine[Any, Any, T]) -> T:
+        """`work`, cut short if the tenure ends."""
+        task = self.spawn(work)
+        await asyncio.wait([task])
+        if task.cancelled():
+            raise _changing()
+        return task.result()
+
+    async def end(self) -> None:
+        """Afterwards nothing of this tenure is still on its way to the origin."""
+        self._ended = True
+        late = (await asyncio.wait(self._committing, timeout=_FINISH_SECONDS))[1] if self._committing else set()
+        await asyncio.sleep(0.05)  # so that what just landed is still acknowledged
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        if late:
+            await asyncio.sleep(GRACE_SECONDS)
+
+    async def at_origin(
+        self, write: Callable[[Gate], Coroutine[Any, Any, T]], turn: AbstractAsyncContextManager[object] | None = None
+    ) -> T:
+        """Run `write`. It passes its gate only inside `turn` and the lease, and is cut off if the lease lapses."""
+        asked, granted = asyncio.get_running_loop().create_future(), asyncio.Event()
+
+        async def gate() -> None:
+            if not asked.done():
+                asked.set_result(None)
+            await granted.wait()
+
+        task = self.spawn(write(gate))
+        try:
+            await asyncio.wait([task, asked], return_when=asyncio.FIRST_COMPLETED)
+            if not task.done():
+                async with turn or nullcontext():
+                    await self._see_through(task, granted)
+            return task.result()
+        finally:
+            task.cancel()
+
+    async def _see_through(self, task: asyncio.Task[Any], granted: asyncio.Event) -> None:
+        await self.hold()
+        if self._ended:
+            raise _changing()
+        self._committing.add(task)
+        task.add_done_callback(self._committing.discard)
+        granted.set()
+        try:
+            while not (await asyncio.wait([task], timeout=0.5))[0]:
+                await self.hold()
+            task.result()
+        except ServiceUnavailable:
+            task.cancel()
+            grace = asyncio.create_task(asyncio.sleep(GRACE_SECONDS))
+            self._committing.add(grace)
+            grace.add_done_callback(self._committing.discard)
+            await asyncio.shield(grace)
+            raise
+
+    async def _renew(self) -> bool:
+        began = time.monotonic()
+        try:
+            await self._confirm()
+        except StoreError:
+            return False
+        self._until = began + LEASE_SECONDS
+        return True
+
+
+async def gated(body: Body, gate: Gate) -> AsyncIterator[Chunk]:
+    """`body`, with its last chunk held back until the gate opens."""
+    last: Chunk = b""
+    async for chunk in body:
+        if chunk:
+            if last:
+                yield last
+            last = chunk
+    await gate()
+    if last:
+        yield last
+
+
+def _changing() -> ServiceUnavailable:
+    return ServiceUnavailable("the burst buffer's shards are changing; try again")

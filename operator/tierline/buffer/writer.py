@@ -1,0 +1,215 @@
+"""The origin writer: commits records to two journals, flushes them, mends their copies and drops them."""
+
+import asyncio
+import logging
+from collections import Counter, defaultdict
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Coroutine
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar
+
+from msgspec.structs import replace
+
+from tierline.buffer.journals import Journals
+from tierline.buffer.ledger import Entry, Ledger, Slot, State, Version
+from tierline.buffer.origins import Origins
+from tierline.buffer.tenure import Gate, Tenure, gated
+from tierline.origin.flush import flush_object
+from tierline.store import ALWAYS, Body, Condition, ObjectInfo, StoreError
+from tierline.store.errors import NoSuchKey, ServiceUnavailable, SlowDown, VersionChanged
+from tierline.wire.buffer import Record
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+PARALLEL_FLUSHES = 8
+_LONGEST_PAUSE = 5.0
+
+
+class Writer:
+    def __init__(self, tenure: Tenure, journals: Journals, origins: Origins, counts: Counter[str]) -> None:
+        self.ledger = Ledger()
+        self._tenure, self._journals, self._origins, self._counts = tenure, journals, origins, counts
+        self._chores: set[tuple[Slot, str]] = set()
+        # By Dataset, so that one origin's outage holds up no other's writes.
+        self._flush_slots: defaultdict[str, asyncio.Semaphore] = defaultdict(
+            lambda: asyncio.Semaphore(PARALLEL_FLUSHES)
+        )
+        self._tidy_slots = asyncio.Semaphore(PARALLEL_FLUSHES)
+
+    async def commit(self, entry: Entry, record: Record, holders: Collection[int]) -> None:
+        """Make a record that `holders` have staged the newest of its slot. The caller holds `entry.order`."""
+        record = replace(record, version=(self._journals.layout.epoch, self.ledger.next_count()))
+        version = Version(record, State.COMMITTING, set(), set(holders))
+        entry.versions.append(version)
+        try:
+            await _all(*(self._journals.commit(holder, record) for holder in holders))
+            if not entry.pending:
+                entry.since = record.written
+            version.state, version.sure = State.PENDING, set(holders)
+        finally:
+            if version.state is State.COMMITTING:
+                version.state = State.FAILED
+            self.attend(entry.slot)
+
+    async def through(
+        self, slot: Slot, write: Callable[[Gate], Coroutine[Any, Any, T]], condition: Condition = ALWAYS
+    ) -> T:
+        """Write past the journals, in the key's order. A slow sender holds up others only at its last step."""
+
+        @asynccontextmanager
+        async def turn() -> AsyncIterator[None]:
+            async with entry.order:
+                await self.settle(slot)
+                await self.check(slot, condition)
+                yield
+
+        with self.ledger.using(slot) as entry:
+            if entry.versions:
+                async with entry.order:
+                    await self.settle(slot)
+            result = await self._tenure.at_origin(write, turn())
+        self._counts["through"] += 1
+        return result
+
+    async def settle(self, slot: Slot) -> None:
+        """Leave no record of the key in any journal. The caller holds its `order`."""
+        with self.ledger.using(slot) as entry:
+            try:
+                await self._flush(entry)
+                await self._drop(entry)
+            except StoreError as error:
+                raise SlowDown(f"an earlier write of {slot.key} must reach the origin first: {error}") from error
+
+    async def check(self, slot: Slot, condition: Condition) -> None:
+        if condition != ALWAYS:
+            condition.check(slot.key, await self.current(slot))
+
+    async def current(self, slot: Slot) -> ObjectInfo | None:
+        if pending := self.ledger.pending(slot):
+            return pending.record.info
+        try:
+            return await self._origins.get(slot.dataset).head(slot.key)
+        except NoSuchKey:
+            return None
+
+    async def send(
+        self, record: Record, sources: Collection[int], gate: Gate, condition: Condition = ALWAYS
+    ) -> ObjectInfo | None:
+        """Carry out a record at the origin."""
+        origin, info = self._origins.get(record.dataset), record.info
+        if not info:
+            await gate()
+            await origin.delete(record.key)
+            return None
+
+        def read(start: int, stop: int) -> Body:
+            body = self._journals.read(record.segments, sources, start, stop)
+            return gated(body, gate) if stop == info.size else body
+
+        part_sizes = [segment.size for segment in record.segments] if "-" in info.etag else None
+        return await flush_object(origin, info, part_sizes, read, condition)
+
+    def attend(self, slot: Slot) -> None:
+        """See to it that the slot's records are flushed, kept twice until then, and dropped."""
+        chores = [self._keep_tidy] if slot.upload else [self._keep_tidy, self._keep_flushing]
+        for chore in chores:
+            if (slot, chore.__name__) not in self._chores:
+                self._chores.add((slot, chore.__name__))
+                self._tenure.spawn(self._do(chore, slot))
+
+    async def _do(self, chore: Callable[[Entry], Awaitable[None]], slot: Slot) -> None:
+        with self.ledger.using(slot) as entry:
+            try:
+                await chore(entry)
+            except Exception:
+                log.exception("the shard starts over after an unexpected failure")
+                self._tenure.spoiled.set()
+            finally:
+                self._chores.discard((slot, chore.__name__))
+
+    async def _keep_flushing(self, entry: Entry) -> None:
+        while entry.pending:
+            async with self._flush_slots[entry.slot.dataset]:
+                try:
+                    await self._flush(entry)
+                    continue
+                except StoreError:
+                    await asyncio.sleep(0.2)  # in the slot, which bounds the rate of failures however many keys wait
+            await asyncio.sleep(min(0.1 * 2 ** min(entry.attempts, 10), _LONGEST_PAUSE))
+
+    async def _flush(self, entry: Entry) -> None:
+        async with entry.flushing:
+            if not (version := entry.pending):
+                return
+            record = version.record
+            try:
+                stored = await self._tenure.at_origin(lambda gate: self.send(record, version.sure, gate))
+            except StoreError as error:
+                if entry.newest is version:
+                    self._failed(entry, error)
+                raise
+            version.state, entry.attempts = State.DONE, 0
+            if newer := entry.pending:
+                entry.since = newer.record.written
+            self._counts["flushed_bytes"] += record.info.size if record.info else 0
+            self.attend(entry.slot)
+            if stored and record.info and stored.etag != record.info.etag:
+                await self._origins.distrust(record.dataset)
+
+    def _failed(self, entry: Entry, error: StoreError) -> None:
+        entry.attempts, entry.error = entry.attempts + 1, f"{error.code}: {error}"
+        self._counts["flush_failures"] += 1
+        if entry.attempts == 2:
+            log.warning("cannot flush s3://%s/%s yet: %s", entry.slot.dataset, entry.slot.key, entry.error)
+        if isinstance(error, VersionChanged):  # no journal has what the inventories showed
+            self._tenure.spoiled.set()
+
+    async def _keep_tidy(self, entry: Entry) -> None:
+        while self._takers(entry) or entry.droppable(self._journals.are_apart):
+            async with self._tidy_slots:
+                try:
+                    try:
+                        await self._mend(entry)
+                    finally:
+                        await self._drop(entry)
+                    continue
+                except StoreError:
+                    await asyncio.sleep(0.1)
+            await asyncio.sleep(0.5)
+
+    def _takers(self, entry: Entry) -> list[int]:
+        """Who could make a missing copy. A member that is leaving keeps an object until its flush, but no upload."""
+        if not (version := entry.pending):
+            return []
+        holders = self._journals.staying(version.sure) if entry.slot.upload else version.sure
+        return [] if self._journals.are_apart(holders) else self._journals.takers(version.record, holders)
+
+    async def _mend(self, entry: Entry) -> None:
+        async with entry.tidying:
+            if not ((version := entry.pending) and (takers := self._takers(entry))):
+                return
+            if (holder := await self._journals.stage(version.record, takers, version.sure)) is None:
+                raise SlowDown("no journal can take a second copy now")
+            version.maybe.add(holder)
+            await self._journals.commit(holder, version.record)
+            version.sure.add(holder)
+
+    async def _drop(self, entry: Entry) -> None:
+        async def drop(version: Version, holder: int) -> None:
+            version.sure.discard(holder)
+            await self._journals.drop(holder, [version.record.id])
+            version.maybe.discard(holder)
+
+        async with entry.tidying:
+            while doomed := entry.droppable(self._journals.are_apart):
+                try:
+                    await _all(*(drop(version, holder) for version in doomed for holder in set(version.maybe)))
+                finally:
+                    entry.versions = [version for version in entry.versions if version.maybe]
+
+
+async def _all(*work: Awaitable[None]) -> None:
+    """Lets every piece end before it raises the first failure."""
+    for outcome in await asyncio.gather(*work, return_exceptions=True):
+        if isinstance(outcome, BaseException):
+            raise outcome if isinstance(outcome, Exception) else ServiceUnavailable("the write was cut short")

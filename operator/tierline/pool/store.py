@@ -1,0 +1,214 @@
+"""A pooled Dataset as a slave sees it: each key's owner first, then Memcached, then the journal or the origin."""
+
+import asyncio
+import time
+import uuid
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+from contextlib import aclosing, suppress
+from typing import TypeVar
+
+from tierline.pool.chunks import slices
+from tierline.pool.listing import merged_page
+from tierline.pool.memcached import Memcached
+from tierline.pool.owners import active, owner
+from tierline.pool.recent import Recent
+from tierline.store import ALWAYS, Attributes, Body, Chunk, Condition, ObjectInfo, Page, Part, Store, StoreError
+from tierline.store.errors import NoSuchKey, ServiceUnavailable, SlowDown, VersionChanged
+from tierline.wire import buffer
+from tierline.wire.buffer import BUFFERED_UPLOAD, Change, Found, Key, Listing, Range, Segment, Spilled, Write
+from tierline.wire.config import PoolConfig
+from tierline.wire.daemon import Daemon
+from tierline.wire.remote import COMPLETE_TIMEOUT
+from tierline.wire.rpc import Call
+
+T = TypeVar("T")
+
+# Enough for a shard to restart. A takeover needs one retry by the client as well.
+PATIENCE_SECONDS = 15.0
+_WRITE_TIMEOUT = 900
+
+
+class PoolStore:
+    def __init__(self, daemon: Daemon, dataset: str, origin: Store) -> None:
+        self._daemon, self._rpc, self._dataset, self._origin = daemon, daemon.client, dataset, origin
+        self._memcached = Memcached(lambda: daemon.config.current.key)
+        self._found: Recent[str, Found] = Recent(20_000)
+
+    async def close(self) -> None:
+        self._memcached.close()
+
+    @property
+    def pool(self) -> PoolConfig:
+        config = self._daemon.config.current
+        dataset = config.datasets.get(self._dataset)
+        if not dataset or (pool := config.pools.get(dataset.spec.burst_buffer_pool or "")) is None:
+            raise ServiceUnavailable(f"the burst buffer of the Dataset {self._dataset} does not exist")
+        return pool
+
+    async def head(self, key: str) -> ObjectInfo:
+        found, _ = await self._look_up(key)
+        if not found.pending:
+            return await self._origin.head(key)
+        if not found.info:
+            raise NoSuchKey(f"{key} does not exist")
+        return found.info
+
+    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+        async with aclosing(self.read_sourced(info, start, stop)) as chunks:
+            async for chunk, _ in chunks:
+                yield chunk
+
+    async def read_sourced(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[tuple[Chunk, bool], None]:
+        """Like `read`, and with each chunk whether it came from the buffer rather than the origin."""
+        found = self._found.get(info.key)
+        if not found or (found.etag and found.etag != info.etag):
+            found, _ = await self._look_up(info.key)
+        if found.etag != info.etag:
+            found = Found(segments=[Segment("", info.size)])
+        for wanted in slices(found.segments, start, stop):
+            end = start + wanted.stop - wanted.start
+            if wanted.segment.blob:
+                async with aclosing(self._memcached.read(self.pool, wanted)) as cached:
+                    async for chunk in cached:
+                        start += len(chunk)
+                        yield chunk, True
+            if start < end:
+                async with aclosing(self._read_durable(info, start, end, found.pending)) as rest:
+                    async for piece in rest:
+                        yield piece
+            start = end
+
+    async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
+        return await merged_page(self._origin, self._changes, prefix, delimiter, after, limit)
+
+    async def put(
+        self,
+        key: str,
+        body: Body,
+        size: int,
+        attributes: Attributes,
+        condition: Condition = ALWAYS,
+        spill: bool = True,
+    ) -> ObjectInfo:
+        """Without `spill`, Memcached gets no copy."""
+        segment, body = self._copied(body, size, spill)
+        # Only the owner can test a condition against writes that are under way.
+        if self.pool.spec.mode != "BLD" or condition != ALWAYS:
+            ask = Write(self._dataset, key, segment, attributes, condition)
+            return await self._rpc.upload(await self._ready(key), buffer.PUT, ask, body, _WRITE_TIMEOUT)
+        address = await self._ready(key)
+        await self._rpc.call(address, buffer.SETTLE, Key(self._dataset, key), _WRITE_TIMEOUT)
+        info = await self._origin.put(key, body, size, attributes)
+        if spill:
+            await self._announce(address, Spilled(self._dataset, key, info.etag, segment, part=False))
+        return info
+
+    async def delete(self, key: str) -> None:
+        await self._ask(buffer.DELETE, Write(self._dataset, key))
+
+    async def begin_upload(self, key: str, attributes: Attributes) -> str:
+        return await self._ask(buffer.BEGIN_UPLOAD, Write(self._dataset, key, attributes=attributes))
+
+    async def put_part(self, key: str, upload: str, number: int, body: Body, size: int, spill: bool = True) -> Part:
+        segment, body = self._copied(body, size, spill)
+        address = await self._ready(key)
+        if self.pool.spec.mode != "BLD" or upload.startswith(BUFFERED_UPLOAD):
+            ask = Write(self._dataset, key, segment, upload=upload, number=number)
+            return await self._rpc.upload(address, buffer.PUT_PART, ask, body, _WRITE_TIMEOUT)
+        part = await self._origin.put_part(key, upload, number, body, size)
+        await self._announce(address, Spilled(self._dataset, key, part.etag, segment, part=True))
+        return part
+
+    async def list_parts(self, key: str, upload: str) -> list[Part]:
+        return await self._ask(buffer.LIST_PARTS, Write(self._dataset, key, upload=upload))
+
+    async def complete_upload(
+        self, key: str, upload: str, parts: Sequence[Part], condition: Condition = ALWAYS
+    ) -> ObjectInfo:
+        ask = Write(self._dataset, key, condition=condition, upload=upload, parts=list(parts))
+        return await self._ask(buffer.COMPLETE_UPLOAD, ask, COMPLETE_TIMEOUT)
+
+    async def abort_upload(self, key: str, upload: str) -> None:
+        await self._ask(buffer.ABORT_UPLOAD, Write(self._dataset, key, upload=upload))
+
+    def _copied(self, body: Body, size: int, spill: bool) -> tuple[Segment, Body]:
+        if not spill:
+            return Segment("", size), body
+        segment = Segment(uuid.uuid4().hex, size)
+        return segment, self._memcached.tee(self.pool, segment, body)
+
+    async def _read_durable(
+        self, info: ObjectInfo, start: int, stop: int, pending: bool
+    ) -> AsyncGenerator[tuple[Chunk, bool], None]:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while pending and start < stop:
+            ask = Range(self._dataset, info.key, info.etag, start, stop)
+            try:
+                async with aclosing(self._rpc.download(self._owner(info.key), buffer.READ, ask)) as chunks:
+                    async for chunk in chunks:
+                        start += len(chunk)
+                        yield chunk, True
+                return
+            except VersionChanged:  # flushed meanwhile, or replaced: the origin will tell which
+                pending = False
+            except ServiceUnavailable:
+                if time.monotonic() > deadline:
+                    raise
+                await asyncio.sleep(0.2)
+        if start < stop:
+            try:
+                async with aclosing(self._origin.read(info, start, stop)) as stored:
+                    async for piece in stored:
+                        yield piece, False
+            except StoreError:
+                self._found.pop(info.key)
+                raise
+
+    def _owner(self, key: str) -> str:
+        pool = self.pool
+        return pool.shards[owner(pool.layout, self._dataset, key)].flusher
+
+    async def _look_up(self, key: str) -> tuple[Found, str]:
+        async def ask() -> tuple[Found, str]:
+            address = self._owner(key)
+            return await self._rpc.call(address, buffer.LOOKUP, Key(self._dataset, key), 5), address
+
+        found, address = await _patiently(ask)
+        self._found.put(key, found, 1 + len(found.segments) // 4)
+        return found, address
+
+    async def _ready(self, key: str) -> str:
+        """The owner, once it serves. A write cannot be sent twice, so the waiting is done beforehand."""
+        if self.pool.closing:
+            raise SlowDown("the burst buffer is being deleted, and takes no more writes")
+        _, address = await self._look_up(key)
+        self._found.pop(key)
+        return address
+
+    async def _ask(self, method: Call[Write, T], ask: Write, timeout: float = _WRITE_TIMEOUT) -> T:
+        return await self._rpc.call(await self._ready(ask.key), method, ask, timeout)
+
+    async def _announce(self, address: str, spilled: Spilled) -> None:
+        with suppress(StoreError):  # the write is safe; at worst it is read from the origin
+            await self._rpc.call(address, buffer.SPILLED, spilled, 2)
+
+    async def _changes(self, prefix: str, delimiter: str, after: str, limit: int) -> list[list[Change]]:
+        async def ask() -> list[list[Change]]:
+            pool = self.pool
+            if not (shards := [pool.shards[ordinal].flusher for ordinal in active(pool.layout)]):
+                raise ServiceUnavailable("the burst buffer has no shard yet")
+            listing = Listing(pool.layout.epoch, self._dataset, prefix, delimiter, after, limit)
+            return await asyncio.gather(*(self._rpc.call(shard, buffer.CHANGES, listing, 5) for shard in shards))
+
+        return await _patiently(ask)
+
+
+async def _patiently(ask: Callable[[], Awaitable[T]]) -> T:
+    deadline, pause = time.monotonic() + PATIENCE_SECONDS, 0.02
+    while True:
+        try:
+            return await ask()
+        except ServiceUnavailable as error:
+            if time.monotonic() > deadline:
+                raise SlowDown(f"the burst buffer is not ready: {error}") from error
+        await asyncio.sleep(pause := min(pause * 2, 0.25))
