@@ -41,6 +41,7 @@ class Errand:
     purpose: master.Purpose = "read"
     tier: str | None = None
     group: str = ""
+    may_evict: bool = True
 
 
 class Fetcher:
@@ -87,9 +88,17 @@ class Fetcher:
     async def _look_up(self, errand: Errand, blocks: list[BlockId], failed: list[str]) -> list[master.Advice]:
         daemon = self._daemon
         if self._lease.master_answers:
-            indexes = [block.index for block in blocks]
             request = master.Lookup(
-                daemon.node, blocks[0].version, indexes, errand.pod, errand.purpose, errand.tier, errand.group, failed
+                daemon.node,
+                blocks[0].version,
+                [block.index for block in blocks],
+                pod=errand.pod,
+                purpose=errand.purpose,
+                tier=errand.tier,
+                group=errand.group,
+                failed=failed,
+                may_evict=errand.may_evict,
+                reads=self._ledger.take_reads(master.REPORT_PAGE),  # so that the hits before this miss count first
             )
             try:
                 reply = await daemon.client.call(daemon.config.current.master, master.LOOKUP, request, LOOKUP_TIMEOUT)

@@ -89,6 +89,8 @@ class Loader:
 
 def _blocks(dataset: Dataset, request: slave.Fetch) -> Iterator[tuple[Errand, BlockId]]:
     for wanted in request.objects:
-        errand = Errand(dataset, wanted.info, request.pod, request.purpose, request.tier, request.group)
+        errand = Errand(
+            dataset, wanted.info, request.pod, request.purpose, request.tier, request.group, request.may_evict
+        )
         for index in range(block_count(wanted.info.size)) if wanted.blocks is None else wanted.blocks:
             yield errand, dataset.block(wanted.info, index)
