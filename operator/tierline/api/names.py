@@ -24,6 +24,7 @@ FINALIZER = f"{GROUP}/unflushed"
 GATE = f"{GROUP}/placement"
 SCHEDULER_NAME = "tierline"
 SCRATCH_BUCKET = "scratch"
+EXECUTOR = "executor"
 # The one profile that needs no resource.
 DEFAULT_PROFILE = "default"
 

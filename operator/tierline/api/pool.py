@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from tierline.api.layout import Layout
 from tierline.api.rules import DurationRange, SizeRange, Spec
 from tierline.api.status import Observed, Status, Timestamp
 from tierline.api.texts import Name
@@ -22,7 +23,7 @@ class Journal(Spec):
 class BurstBufferPoolSpec(Spec):
     mode: Mode
     """When a write is acknowledged: once two journals have it (ALW), or once the origin has it (ADW and BLD)."""
-    memory: Annotated[Size, SizeRange("4Mi", "16Ti")]
+    memory: Annotated[Size, SizeRange("16Mi", "16Ti")]
     """The memory of each Memcached server."""
     replicas: int = Field(default=2, ge=1, le=64)
     """The number of shards, each a Memcached server and its flusher."""
@@ -58,3 +59,5 @@ class BurstBufferPoolStatus(Status):
     """When the oldest of them was acknowledged."""
     refused: list[Refused] | None = None
     """The first few objects that the origin keeps refusing."""
+    layout: Layout | None = None
+    """The shards that own keys. Tierline maintains this; never edit it."""

@@ -24,7 +24,7 @@ SINGLETONS = {
 
 
 def daemons_config(site: Site, tiers: Mapping[str, CacheTierSpec], pools: PoolsPlan) -> Config:
-    datasets = dict(site.origins.datasets)
+    datasets = site.origins.datasets | pools.datasets
     earlier = site.published.datasets if site.published else {}
     for name in pools.held.keys() & datasets.keys() & earlier.keys():
         # Writes that were acknowledged must still reach the origin after its Secret has been deleted.

@@ -20,8 +20,10 @@ from tierline.controller.reports import Report, Verdict
 from tierline.controller.site import PoolsPlan, Site
 from tierline.kube.kinds import Manifest
 from tierline.wire import master, prefetcher
+from tierline.wire.config import DatasetConfig
 
 _FINE = Verdict(True, Reason.READY)
+_UNTRIED = Verdict(False, Reason.STARTING, "its origin has not been tried yet")
 _NO_TIER = Verdict(False, Reason.NO_CACHE_TIER, "no CacheTier in the namespace runs a slave; apply one")
 
 
@@ -121,7 +123,16 @@ def _host_features(tier: CacheTier) -> dict[str, Verdict]:
     return features
 
 
-def judge_dataset(dataset: Dataset, seen: Observed) -> Report:
+def checkable(seen: Observed) -> dict[str, DatasetConfig]:
+    """The Datasets whose origin any slave could try now."""
+    return {
+        name: config
+        for name, config in seen.site.origins.datasets.items()
+        if seen.serving.holds and not config.problem and _mounted(seen.site.datasets[name], seen).holds
+    }
+
+
+def judge_dataset(dataset: Dataset, seen: Observed, last_check: Verdict | None = None) -> Report:
     held = seen.pools.held.get(dataset.name)
     warm = seen.warming.warm.get(dataset.name, []) if seen.warming else []
     # Just after a change, the prefetcher still tells of the old entries.
@@ -129,7 +140,8 @@ def judge_dataset(dataset: Dataset, seen: Observed) -> Report:
         warm = []
     figures = _dataset_figures(dataset.name, seen, warm)
     others = {"Warmed": _warmed(dataset, seen.site, warm)} if dataset.spec.warm else {}
-    if dataset.deleting and held:
+    draining = seen.pools.datasets.get(dataset.name)
+    if held and (dataset.deleting or (draining and draining.closing)):
         return Report(Verdict(False, held.reason, held.message), figures, others, held=True)
     ready = _first_fault(
         seen.site.origins.problems.get(dataset.name, _FINE),
@@ -139,7 +151,7 @@ def judge_dataset(dataset: Dataset, seen: Observed) -> Report:
         seen.serving,
         _mounted(dataset, seen),
         _pool_ready(dataset, seen.pools),
-        seen.origin_checks.get(dataset.name, Verdict(False, Reason.STARTING, "its origin has not been tried yet")),
+        seen.origin_checks.get(dataset.name) or last_check or _UNTRIED,
     )
     return Report(ready, figures, others, held=held is not None)
 

@@ -1,6 +1,7 @@
 """Asks a namespace's daemons what only they know."""
 
 import asyncio
+import math
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -18,6 +19,7 @@ from tierline.wire.config import DatasetConfig
 from tierline.wire.rpc import Call, Empty, Reply, Request
 
 _CALL_SECONDS = 2.0
+_FRESH_SECONDS = 1.0
 # A daemon that is merely slow keeps its last figures for this long.
 _PATIENCE_SECONDS = 15.0
 # Time for the slaves to see a new configuration.
@@ -29,10 +31,11 @@ _CHECKS_AT_ONCE = 8
 class _Poll(Generic[Request, Reply]):
     def __init__(self, rpc: RpcClient, address: str, method: Call[Request, Reply], request: Request) -> None:
         self.reply: Reply | None = None
-        self._ask, self._answered = lambda: rpc.call(address, method, request, _CALL_SECONDS), 0.0
+        self._ask = lambda: rpc.call(address, method, request, _CALL_SECONDS)
+        self._answered = -math.inf
 
     async def refresh(self, running: bool) -> None:
-        if running:
+        if running and (self.reply is None or time.monotonic() - self._answered >= _FRESH_SECONDS):
             with suppress(StoreError):
                 self.reply, self._answered = await self._ask(), time.monotonic()
         if not running or time.monotonic() - self._answered > _PATIENCE_SECONDS:

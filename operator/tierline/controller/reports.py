@@ -7,6 +7,13 @@ from tierline.kube.kinds import Manifest
 
 READY = "Ready"
 _MAX_MESSAGE = 800
+_ROUTINE = (Reason.UPDATING, Reason.WARMING, Reason.UNFLUSHED, Reason.UNINSTALLED)
+_NO_NEWS = (
+    (READY, Reason.STARTING),
+    ("Persistent", Reason.READY),
+    ("Persistent", Reason.NEEDS_HOST_PATH),
+    ("WithinLimits", Reason.READY),
+)
 
 
 @dataclass(frozen=True)
@@ -49,14 +56,15 @@ def status_of(report: Report, before: Manifest, generation: int, now: str) -> Ma
 
 
 def news(before: Manifest, after: Manifest) -> list[Manifest]:
-    """The conditions that deserve an Event: any turn of `Ready`, and of the others all but a first good word."""
+    """The conditions that deserve an Event: each turn, and a first word unless it is the expected one."""
     earlier = {old["type"]: (old["status"], old["reason"]) for old in before.get("conditions", [])}
     return [
         new
         for new in after["conditions"]
         if earlier.get(new["type"]) != (new["status"], new["reason"])
-        and (new["type"] == READY or new["type"] in earlier or new["reason"] not in _NO_NEWS)
+        and (new["type"] in earlier or (new["type"], new["reason"]) not in _NO_NEWS)
     ]
 
 
-_NO_NEWS = (Reason.READY, Reason.NEEDS_HOST_PATH)
+def is_alarming(condition: Manifest) -> bool:
+    return bool(condition["status"] == "False" and condition["reason"] not in _ROUTINE)

@@ -49,6 +49,8 @@ class PoolsPlan:
 
     manifests: list[Manifest] = field(default_factory=list)
     config: dict[str, PoolConfig] = field(default_factory=dict)
+    # What replaces entries of `Origins.datasets`, as for a Dataset that must first drain the pool it is leaving.
+    datasets: dict[str, DatasetConfig] = field(default_factory=dict)
     # One for each pool. A pool that is not being deleted is always held.
     reports: dict[str, Report] = field(default_factory=dict)
     # Bytes by Dataset, for those that use a pool or have writes left in one, and whose shards answer.

@@ -41,6 +41,9 @@ class View:
         self._read.pop(kind, None)
         self._polled = {polled for polled in self._polled if polled[0] != kind}
 
+    def forget_all(self) -> None:
+        self._read.clear()
+
     async def _cached(
         self, kind: Kind, key: tuple[str, str], max_age: float, read: Callable[[], Awaitable[Any]]
     ) -> Any:

@@ -13,14 +13,15 @@ _MAX_MESSAGE = 1024
 
 
 async def record_event(
-    kube: Kube, about: Manifest, reason: str, message: str, *, source: str, warning: bool = False
+    kube: Kube, about: Manifest, reason: str, message: str, *, source: str, warning: bool = False, name: str = ""
 ) -> None:
-    """An Event is a courtesy, so a failure is only logged."""
+    """An Event is a courtesy, so a failure is only logged. One with a `name` is recorded at most once."""
     meta, now = about["metadata"], stamp(time.time())
+    naming = {"name": name} if name else {"generateName": f"{meta['name'][:50].rstrip('.-')}-"}
     event = {
         "apiVersion": "v1",
         "kind": "Event",
-        "metadata": {"generateName": f"{meta['name'][:50].rstrip('.-')}-", "namespace": meta["namespace"]},
+        "metadata": {**naming, "namespace": meta["namespace"]},
         "involvedObject": {
             "apiVersion": about["apiVersion"],
             "kind": about["kind"],
@@ -37,4 +38,5 @@ async def record_event(
     try:
         await kube.create(event)
     except KubeError as error:
-        log.info("no Event for %s/%s: %s", meta["namespace"], meta["name"], error)
+        if error.status != 409:
+            log.info("no Event for %s/%s: %s", meta["namespace"], meta["name"], error)

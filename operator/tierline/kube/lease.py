@@ -5,6 +5,8 @@ The client library's elector cannot hand the Lease over on exit, nor stand for e
 
 import asyncio
 import logging
+import os
+import socket
 import time
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
@@ -24,9 +26,9 @@ RETRY = 2
 
 
 class Election:
-    def __init__(self, kube: Kube, name: str, identity: str) -> None:
+    def __init__(self, kube: Kube, name: str) -> None:
         self.leading = False
-        self._kube, self._name, self._identity = kube, name, identity
+        self._kube, self._name, self._identity = kube, name, os.environ.get("POD_NAME") or socket.gethostname()
         # Expiry is judged by this clock alone: the Lease's version, and when it was first seen.
         self._seen = ("", 0.0)
 

@@ -21,13 +21,25 @@ def key_of(item: Manifest) -> Key:
 
 
 class Mirror:
-    """Follows a kind in every namespace while `run` runs. What vanished during a broken watch is reported too."""
+    """Follows a kind in every namespace while `run` runs. What vanished during a broken watch is reported too.
+
+    `trim` cuts an object down before it is kept. It must leave `metadata.resourceVersion`.
+    """
 
     def __init__(
-        self, kube: Kube, kind: Kind, labels: str = "", fields: str = "", on_change: Listener | None = None
+        self,
+        kube: Kube,
+        kind: Kind,
+        labels: str = "",
+        fields: str = "",
+        on_change: Listener | None = None,
+        trim: Callable[[Manifest], Manifest] | None = None,
     ) -> None:
         self.items: dict[Key, Manifest] = {}
         self.synced = asyncio.Event()
+        # False while the watch is broken, when `items` may be out of date.
+        self.live = False
+        self._trim = trim
         self._kube, self._kind, self._selectors, self._on_change = kube, kind, (labels, fields), on_change
 
     async def run(self) -> None:
@@ -43,7 +55,7 @@ class Mirror:
             except KubeError as error:
                 if error.status != 410 and str(error) != last:
                     log.warning("watching %s: %s", self._kind.plural, error)
-                version, last = "", str(error)
+                version, last, self.live = "", str(error), False
                 await asyncio.sleep(1)
 
     async def _relist(self) -> str:
@@ -57,6 +69,7 @@ class Mirror:
                 or self.items[key]["metadata"]["resourceVersion"] != item["metadata"]["resourceVersion"]
             ):
                 self._set(key, item)
+        self.live = True
         self.synced.set()
         return version
 
@@ -66,6 +79,6 @@ class Mirror:
             self.items.pop(key, None)
         else:
             item["metadata"].pop("managedFields", None)
-            self.items[key] = item
+            self.items[key] = item = self._trim(item) if self._trim else item
         if self._on_change and (before or item):
             self._on_change(before, item)

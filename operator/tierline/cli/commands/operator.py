@@ -1,0 +1,65 @@
+"""`tierline operator` and `tierline uninstall`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tierline.api.names import RPC_PORT
+from tierline.controller.settings import Settings
+
+app = typer.Typer()
+
+Image = Annotated[str, typer.Option(help="Tierline's image, for the daemons.")]
+PullPolicy = Annotated[str, typer.Option(help="The daemons' imagePullPolicy.")]
+MemcachedImage = Annotated[str, typer.Option(help="The image of the pools' Memcached.")]
+PullSecrets = Annotated[
+    list[str] | None, typer.Option(help="A Secret of the operator's namespace to copy to the teams'. Repeatable.")
+]
+Roots = Annotated[list[str] | None, typer.Option(help="A folder below which hostPath tiers may lie. Repeatable.")]
+
+
+@app.command(rich_help_panel="Roles")
+def operator(
+    image: Image,
+    image_pull_policy: PullPolicy = Settings.image_pull_policy,
+    memcached_image: MemcachedImage = Settings.memcached_image,
+    image_pull_secret: PullSecrets = None,
+    host_path_root: Roots = None,
+    scheduler_deployment: Annotated[
+        str | None, typer.Option(help="The Deployment of Tierline's kube-scheduler. Without one, affinity is used.")
+    ] = None,
+    cert_dir: Annotated[Path, typer.Option(help="Holds the webhook's tls.crt and tls.key.")] = Path("/certs"),
+    webhook_port: Annotated[int, typer.Option(help="The webhook's port.")] = 9443,
+    probe_port: Annotated[int, typer.Option(help="The port for probes and metrics.")] = RPC_PORT,
+) -> None:
+    """Turn the resources into running daemons, and admit the pods that opt in."""
+    import uvloop
+
+    from tierline.controller.run import run_operator
+    from tierline.wire.daemon import log_as_json
+
+    secrets, roots = tuple(image_pull_secret or ()), tuple(host_path_root or ())
+    settings = Settings(image, memcached_image, image_pull_policy, secrets, roots, scheduler_deployment)
+    log_as_json("operator")
+    uvloop.run(run_operator(settings, cert_dir, webhook_port, probe_port))
+
+
+@app.command(rich_help_panel="Roles")
+def uninstall(
+    image: Image,
+    image_pull_policy: PullPolicy = Settings.image_pull_policy,
+    memcached_image: MemcachedImage = Settings.memcached_image,
+    image_pull_secret: PullSecrets = None,
+    host_path_root: Roots = None,
+    timeout: Annotated[float, typer.Option(min=0, help="Seconds to wait for unflushed writes.")] = 240,
+) -> None:
+    """Flush every pool, then remove the teams' daemons. `helm uninstall` runs this in the cluster."""
+    import uvloop
+
+    from tierline.controller.uninstall import uninstall
+    from tierline.wire.daemon import log_as_json
+
+    secrets, roots = tuple(image_pull_secret or ()), tuple(host_path_root or ())
+    log_as_json("uninstall")
+    uvloop.run(uninstall(Settings(image, memcached_image, image_pull_policy, secrets, roots), timeout))

@@ -1,0 +1,82 @@
+"""Looks after pods that wait: lifts the gates that the scheduler has not, and tells a Job what the webhook told it."""
+
+import asyncio
+import time
+from collections import deque
+
+from tierline.api import names
+from tierline.api.profile import SchedulingProfileSpec
+from tierline.controller.admission import replacement_warning
+from tierline.controller.metrics import OVERDUE_GATES
+from tierline.controller.scribe import EVENT_SOURCE
+from tierline.controller.webhook import controller_of, read_profile
+from tierline.kube import kinds
+from tierline.kube.client import Kube
+from tierline.kube.events import record_event
+from tierline.kube.gates import gated_at, is_gated, lift_gate
+from tierline.kube.kinds import Manifest
+from tierline.kube.mirror import Mirror
+from tierline.wire.daemon import background, every
+
+# The scheduler gets the first chance.
+GRACE_SECONDS = 2.0
+_LIFTS_AT_ONCE = 16
+UNBOUND = "spec.nodeName="
+
+
+class Gatekeeper:
+    def __init__(self, kube: Kube) -> None:
+        self._kube = kube
+        self._pods = Mirror(kube, kinds.POD, names.PROFILE_LABEL, UNBOUND, self._on_change, _essentials)
+        self._untold: deque[Manifest] = deque(maxlen=256)
+        self._turns = asyncio.Semaphore(_LIFTS_AT_ONCE)
+
+    async def run(self) -> None:
+        async with background(self._pods.run(), every(0.5, self._tell_owners)):
+            await every(0.5, self._lift_overdue)
+
+    async def _lift_overdue(self) -> None:
+        waiting: dict[tuple[str, str], list[Manifest]] = {}
+        for pod in self._pods.items.values():
+            if is_gated(pod) and time.time() > gated_at(pod) + GRACE_SECONDS:
+                meta = pod["metadata"]
+                waiting.setdefault((meta["namespace"], meta["labels"][names.PROFILE_LABEL]), []).append(pod)
+        for (namespace, name), pods in waiting.items():
+            limit = (await read_profile(self._kube, namespace, name) or SchedulingProfileSpec()).max_wait
+            overdue = [pod for pod in pods if time.time() > gated_at(pod) + limit + GRACE_SECONDS]
+            await asyncio.gather(*(self._lift(pod, limit) for pod in overdue))
+
+    async def _lift(self, pod: Manifest, limit: float) -> None:
+        async with self._turns:
+            if await lift_gate(self._kube, pod):
+                OVERDUE_GATES.inc()
+                message = f"Tierline's scheduler had no plan after maxWait ({limit:g}s), so the pod goes to any node"
+                await record_event(self._kube, pod, "GateOverdue", message, source=EVENT_SOURCE, warning=True)
+
+    def _on_change(self, before: Manifest | None, pod: Manifest | None) -> None:
+        """A warning from admission reaches only the pod's creator, which for a Job is a controller."""
+        if before is None and pod and names.REPLACED_ENV in pod["metadata"]["annotations"]:
+            owner = controller_of(pod)
+            if owner and all(controller_of(other) != owner for other in self._untold):
+                self._untold.append(pod)
+
+    async def _tell_owners(self) -> None:
+        while self._untold:
+            pod = self._untold.popleft()
+            owner = controller_of(pod)
+            about = {**owner, "metadata": {**owner, "namespace": pod["metadata"]["namespace"]}}
+            message = replacement_warning(pod["metadata"]["annotations"][names.REPLACED_ENV])
+            once = f"tierline-env-{owner['uid']}"
+            await record_event(self._kube, about, "EnvReplaced", message, source=EVENT_SOURCE, warning=True, name=once)
+
+
+def _essentials(pod: Manifest) -> Manifest:
+    notes = pod["metadata"].get("annotations", {})
+    kept = {name: notes[name] for name in (names.GATED_AT, names.REPLACED_ENV) if name in notes}
+    gates = pod["spec"].get("schedulingGates", [])
+    return {
+        **pod,
+        "metadata": {**pod["metadata"], "annotations": kept},
+        "spec": {"schedulingGates": gates},
+        "status": {},
+    }

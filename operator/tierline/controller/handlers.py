@@ -1,0 +1,74 @@
+"""Kopf's part: it watches the cluster and serves the webhook, on every replica.
+
+Only `on.event` is used. It keeps no state on the objects, so replicas need not agree on anything but the Lease.
+"""
+
+import dataclasses
+from typing import Any
+
+import kopf
+
+from tierline.api import names
+from tierline.controller.applier import LISTED_KINDS
+from tierline.controller.dispatcher import Dispatcher
+from tierline.controller.metrics import ADMISSIONS
+from tierline.controller.surroundings import Surroundings
+from tierline.controller.webhook import Webhook
+from tierline.kube import kinds
+from tierline.kube.client import KubeError
+from tierline.kube.kinds import Kind
+
+_OWNED_KINDS = (*LISTED_KINDS, kinds.POD)
+
+
+def kopf_settings(webhook_server: kopf.WebhookServerProtocol) -> kopf.OperatorSettings:
+    settings = kopf.OperatorSettings()
+    settings.admission.server = webhook_server
+    settings.peering.standalone = True
+    settings.posting.enabled = False
+    settings.scanning.disabled = True
+    # Kopf takes its default finalizer off whatever it watches, even if another operator put it there.
+    settings.persistence.finalizer = f"{names.GROUP}/kopf"
+    settings.watching.server_timeout, settings.watching.client_timeout = 300, 330
+    for kind in _OWNED_KINDS:
+        settings.watching.label_selectors[_selector(kind)] = names.MANAGED
+    return settings
+
+
+def kopf_registry(around: Surroundings, dispatcher: Dispatcher) -> kopf.OperatorRegistry:
+    registry, webhook = kopf.OperatorRegistry(), Webhook(around)
+
+    @kopf.on.login(registry=registry)
+    async def login(**context: Any) -> kopf.ConnectionInfo | None:
+        found = kopf.login_with_service_account(**context) or kopf.login_with_kubeconfig(**context)
+        # By address, so that the operator does not depend on the cluster's DNS.
+        return found and dataclasses.replace(found, server=around.kube.host)
+
+    async def changed(namespace: str | None, param: Kind, **_: Any) -> None:
+        dispatcher.notify(namespace or "", param)
+
+    for kind in (*kinds.RESOURCE_KINDS, *_OWNED_KINDS):
+        kopf.on.event(*_selector(kind), id=kind.plural, param=kind, registry=registry)(changed)
+
+    @kopf.on.event(*_selector(kinds.NODE), registry=registry)
+    async def node_changed(event: Any, **_: Any) -> None:
+        around.hear_of_node(event["object"], deleted=event["type"] == "DELETED")
+
+    # The id is the webhook's path.
+    @kopf.on.mutate(*_selector(kinds.POD), id="pods", labels={names.PROFILE_LABEL: kopf.PRESENT}, registry=registry)
+    async def pod_created(body: kopf.Body, patch: kopf.Patch, warnings: list[str], **_: Any) -> None:
+        try:
+            pod, remarks = await webhook.review(dict(body))
+        except (ValueError, KubeError) as error:
+            ADMISSIONS.labels("refused").inc()
+            raise kopf.AdmissionError(str(error), code=400 if isinstance(error, ValueError) else 503) from None
+        ADMISSIONS.labels("admitted").inc()
+        patch.fns.append(lambda draft: draft.update(pod))  # type: ignore[typeddict-item]
+        warnings += remarks
+
+    return registry
+
+
+def _selector(kind: Kind) -> tuple[str, str, str]:
+    group, _, version = kind.api_version.rpartition("/")
+    return group, version, kind.plural
