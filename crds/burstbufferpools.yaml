@@ -125,7 +125,7 @@ spec:
                     >= 0 && quantity(string(self)).compareTo(quantity('1Pi')) <= 0
                   message: must be a size from 0 to 1Pi, such as 256Mi or 10Gi (256m and 256MB are not)
                 default: 256Mi
-                description: In BLD mode, what a writer's node keeps in memory before it spills to disk.
+                description: In BLD mode, what a writer's node keeps in memory before it spills to Memcached.
               sweepInterval:
                 type: string
                 maxLength: 32
@@ -220,50 +220,6 @@ spec:
                   - dataset
                   - key
                 description: The first few objects that the origin keeps refusing.
-              layout:
-                type: object
-                properties:
-                  epoch:
-                    type: integer
-                    default: 0
-                    description: Rises with every change of members.
-                  members:
-                    type: array
-                    items:
-                      type: object
-                      properties:
-                        ordinal:
-                          type: integer
-                          description: The shard's place in the StatefulSet.
-                        journal:
-                          type: string
-                          description: The journal's id. A shard that comes back with another one is a new member.
-                        node:
-                          type: string
-                          description: Where it runs. The two copies of a write go to different nodes.
-                        durable:
-                          type: boolean
-                          description: Whether its journal may hold unflushed writes.
-                        leaving:
-                          type: boolean
-                          default: false
-                          description: It owns no keys, and goes once what it holds is flushed.
-                      required:
-                      - ordinal
-                      - journal
-                      - node
-                      - durable
-                      description: A shard, as identified by its journal.
-                    description: The shards among which keys are divided.
-                  fenced:
-                    type: boolean
-                    default: false
-                    description: A removed member may still run, so its lease is waited out.
-                  protected:
-                    type: boolean
-                    default: true
-                    description: Every unflushed write is in journals on two nodes.
-                description: The shards that own keys. Tierline maintains this; never edit it.
         x-kubernetes-validations:
         - rule: size(self.metadata.name) <= 36
           message: must be at most 36 characters long

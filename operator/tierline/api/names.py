@@ -49,6 +49,7 @@ KEY_SECRET = "tierline-key"
 KEY_FIELD = "key"
 CONFIG_SECRET = "tierline-config"
 CONFIG_FIELD = "config.json"
+BUFFER_AUTH_SECRET = "tierline-buffer-auth"
 PULL_SECRET = "tierline-pull"
 NOTEBOOK_CONFIGMAP = "tierline-learned"
 

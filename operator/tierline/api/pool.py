@@ -4,7 +4,6 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tierline.api.layout import Layout
 from tierline.api.rules import DurationRange, SizeRange, Spec
 from tierline.api.status import Observed, Status, Timestamp
 from tierline.api.texts import Name
@@ -30,7 +29,7 @@ class BurstBufferPoolSpec(Spec):
     journal: Journal = Field(default={})
     """Where an ALW pool keeps unflushed writes."""
     ram_threshold: Annotated[Size, SizeRange("0")] = Field(default="256Mi")
-    """In BLD mode, what a writer's node keeps in memory before it spills to disk."""
+    """In BLD mode, what a writer's node keeps in memory before it spills to Memcached."""
     sweep_interval: Annotated[Duration, DurationRange("10ms", "24h")] = Field(default="5m")
     """How often what is no longer needed is cleared from the buffer."""
 
@@ -59,5 +58,3 @@ class BurstBufferPoolStatus(Status):
     """When the oldest of them was acknowledged."""
     refused: list[Refused] | None = None
     """The first few objects that the origin keeps refusing."""
-    layout: Layout | None = None
-    """The shards that own keys. Tierline maintains this; never edit it."""

@@ -29,6 +29,7 @@ LISTED_KINDS = (
 # Found by their names, and read again this often.
 NAMED = (
     (kinds.SECRET, names.CONFIG_SECRET),
+    (kinds.SECRET, names.BUFFER_AUTH_SECRET),
     (kinds.SECRET, names.PULL_SECRET),
     (kinds.SECRET, names.KEY_SECRET),
     (kinds.CONFIG_MAP, names.NOTEBOOK_CONFIGMAP),

@@ -17,8 +17,6 @@ EVENT_SOURCE = "tierline-operator"
 # A status in which only figures have moved is written no more often than this.
 _FIGURES_SECONDS = 3.0
 _WRITES_AT_ONCE = 8
-# The part of a pool's status that is state, not a report.
-_KEPT = "layout"
 
 
 class Scribe:
@@ -48,9 +46,8 @@ class Scribe:
         now, writes = stamp(time.time()), []
         figures_too = time.monotonic() >= self._figures_due
         for resource, report in reports:
-            before = {name: value for name, value in resource.get("status", {}).items() if name != _KEPT}
+            before = resource.get("status", {})
             after = status_of(report, before, resource["metadata"]["generation"], now)
-            after.pop(_KEPT, None)
             if after != before and (figures_too or _gist(after) != _gist(before)):
                 writes.append(self._write_status(resource, before, after))
         if writes and figures_too:
