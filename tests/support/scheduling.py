@@ -1,8 +1,14 @@
-"""Nodes, pods and Jobs as the API server would hand them to the scheduler."""
+"""Nodes, pods and Jobs as the API server would hand them to the scheduler, and a stand-in that does."""
 
+import asyncio
+import copy
 import time
+from collections import defaultdict
+
+import jsonpatch
 
 from tierline.api import names
+from tierline.kube.client import KubeError
 from tierline.kube.clock import stamp
 
 ZONE = "topology.kubernetes.io/zone"
@@ -49,3 +55,70 @@ def indexed_job(name, completions, parallelism, **status):
     template = {"metadata": {"labels": {names.PROFILE_LABEL: "default"}}}
     spec = {"completionMode": "Indexed", "completions": completions, "parallelism": parallelism, "template": template}
     return {"metadata": {"namespace": "team", "name": name, "uid": f"uid-{name}"}, "spec": spec, "status": status}
+
+
+class MemoryKube:
+    """The calls that the scheduler makes of `Kube`, for what a real cluster cannot be made to do on cue."""
+
+    def __init__(self):
+        self.objects = defaultdict(dict)
+        self.events = {}
+        self._log, self._away, self._changed = [], False, asyncio.Event()
+
+    def put(self, kind, *manifests):
+        for manifest in manifests:
+            self.objects[kind][manifest["metadata"]["name"]] = self._record(kind, "MODIFIED", manifest)
+
+    def remove(self, kind, name):
+        self._record(kind, "DELETED", self.objects[kind].pop(name))
+
+    def set_away(self, away):
+        self._away = away
+        self._wake()
+
+    async def get(self, kind, namespace, name):
+        self._answer()
+        return self.objects[kind].get(name)
+
+    async def snapshot(self, kind, *_):
+        self._answer()
+        return copy.deepcopy(list(self.objects[kind].values())), str(len(self._log))
+
+    async def watch(self, kind, namespace, version, *_):
+        position = int(version)
+        while True:
+            self._answer()
+            if position == len(self._log):
+                await self._changed.wait()
+                continue
+            changed, change, manifest = self._log[position]
+            position += 1
+            if changed == kind:
+                yield change, copy.deepcopy(manifest)
+
+    async def patch(self, kind, namespace, name, patch):
+        self._answer()
+        try:
+            self.put(kind, jsonpatch.apply_patch(self.objects[kind][name], patch))
+        except (KeyError, jsonpatch.JsonPatchException) as error:
+            raise KubeError(422, str(error)) from error
+
+    async def create(self, event):
+        self._answer()
+        if self.events.setdefault(event["metadata"]["name"], event) is not event:
+            raise KubeError(409, "already exists")
+
+    def _record(self, kind, change, manifest):
+        manifest = copy.deepcopy(manifest)
+        manifest["metadata"]["resourceVersion"] = str(len(self._log) + 1)
+        self._log.append((kind, change, manifest))
+        self._wake()
+        return manifest
+
+    def _wake(self):
+        self._changed.set()
+        self._changed = asyncio.Event()
+
+    def _answer(self):
+        if self._away:
+            raise KubeError(0, "the API server did not answer")

@@ -186,10 +186,10 @@ class Planner:
         return Plan(
             VERSION,
             node,
-            total,
-            [option(name) for name in sorted(names, key=rank)],
-            {rack: round(rack_cost[rack] / total, 2) for rack in racks},
-            self._rack_label if racks else "",
-            batch,
-            request.executors is not None,
+            input_bytes=total,
+            options=[option(name) for name in sorted(names, key=rank)],
+            racks={rack: round(rack_cost[rack] / total, 2) for rack in racks},
+            rack_label=self._rack_label if racks else "",
+            batch=batch,
+            executor=request.executors is not None,
         )
