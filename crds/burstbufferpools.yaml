@@ -115,7 +115,8 @@ spec:
                     - rule: self.matches("^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*)$")
                       message: 'must be a Kubernetes name: lower-case letters, digits, ''-'' and ''.'''
                     description: The claims' class. The default is the cluster's.
-                default: {}
+                default:
+                  capacity: 10Gi
                 description: Where an ALW pool keeps unflushed writes.
               ramThreshold:
                 x-kubernetes-int-or-string: true

@@ -220,7 +220,10 @@ spec:
                 - rule: self.reserved + self.pool <= 1.000001
                   message: reserved and pool must add up to at most 1
                   fieldPath: .pool
-                default: {}
+                default:
+                  reserved: 0.1
+                  pool: 0.5
+                  guard: 0.5
                 description: How the capacity is split between cached input and jobs' temporary data.
               zoned:
                 type: boolean

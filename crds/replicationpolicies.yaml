@@ -129,7 +129,14 @@ spec:
             - rule: self.minReplicas <= self.maxReplicas
               message: must not be more than maxReplicas
               fieldPath: .minReplicas
-            default: {}
+            default:
+              strategy: DALM
+              minReplicas: 1
+              maxReplicas: 3
+              extraStorage: 0.2
+              loadImbalance: 0.2
+              interval: 5m
+              moveRate: 32Mi
           status:
             type: object
             properties:

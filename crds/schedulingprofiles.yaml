@@ -124,13 +124,24 @@ spec:
                     type: boolean
                     default: true
                     description: Hold the first pods back, within `maxWait`, when that makes the whole job end sooner.
-                default: {}
+                default:
+                  enabled: true
+                  delay: true
                 description: Loading input ahead of the pods.
             x-kubernetes-validations:
             - rule: self.rackCost <= self.remoteCost
               message: must not be more than remoteCost
               fieldPath: .rackCost
-            default: {}
+            default:
+              placement: Extender
+              rackLabel: topology.kubernetes.io/zone
+              rackCost: 40
+              remoteCost: 100
+              batchWindow: 500ms
+              maxWait: 10s
+              prefetch:
+                enabled: true
+                delay: true
           status:
             type: object
             properties:

@@ -37,6 +37,11 @@ def _flatten(node: Schema, definitions: dict[str, Schema]) -> Schema:
     if "properties" in flat:
         flat["properties"] = {name: _flatten(field, definitions) for name, field in flat["properties"].items()}
         flat.pop("additionalProperties", None)
+        # The API server checks an object's default against its rules as written, before it fills in the fields'.
+        if "default" in flat:
+            flat["default"] = {
+                name: field["default"] for name, field in flat["properties"].items() if "default" in field
+            }
     for key in ("items", "additionalProperties"):
         if key in flat:
             flat[key] = _flatten(flat[key], definitions)

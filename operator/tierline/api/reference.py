@@ -81,7 +81,7 @@ def _type(field: Schema) -> str:
 
 def _default(field: Schema, required: bool) -> str:
     value = field.get("default", "")
-    if value in ("", {}):
+    if value == "" or isinstance(value, dict):
         return "required" if required else ""
     return f"`{value if isinstance(value, str) else json.dumps(value)}`"
 
