@@ -1,4 +1,4 @@
-# Tierline's wheel on top of its dependencies. hack/images builds it, with the wheel as the context.
+# Tierline's wheel on top of its dependencies. hack/images builds it; the context holds the wheel.
 ARG DEPENDENCIES
 FROM ${DEPENDENCIES}
 RUN --mount=type=bind,target=/context pip install --quiet --no-cache-dir --no-index --no-deps /context/*.whl

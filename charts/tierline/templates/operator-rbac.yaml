@@ -32,6 +32,7 @@ rules:
   # To keep a journal's volume when its namespace is deleted.
   - {apiGroups: [""], resources: [persistentvolumes], verbs: [get, patch]}
   - {apiGroups: [batch], resources: [jobs], verbs: [get]}
+  - {apiGroups: [""], resources: [namespaces], verbs: [get]}
   - {apiGroups: ["", events.k8s.io], resources: [events], verbs: [create, patch]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

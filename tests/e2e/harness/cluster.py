@@ -77,7 +77,7 @@ class Scope:
     def wait_rolled_out(self):
         """Until every workload runs its newest template, ready, and no old pod is left."""
         for workload in self.kubectl("get", "deployments,daemonsets,statefulsets", "-oname").split():
-            self.kubectl("rollout", "status", workload, "--timeout=300s")
+            self.kubectl("rollout", "status", workload, "--timeout=240s")
 
     def metrics(self, pod, port=9001):
         """The pod's metrics page."""
