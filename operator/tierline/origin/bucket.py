@@ -113,10 +113,11 @@ class S3Origin:
         fixed |= {"delimiter": delimiter} if delimiter else {}
         # Not every server sorts as S3 does, so only its own token is sure to neither skip nor repeat a key.
         token = self._tokens.pop((prefix, delimiter, after), None)
+        start = {"start-after": self._prefix + _past_its_group(after, prefix, delimiter)} if after else {}
         objects: list[ObjectInfo] = []
         prefixes: list[str] = []
         while (room := limit - len(objects) - len(prefixes)) > 0:
-            place = {"continuation-token": token} if token else {"start-after": self._prefix + after} if after else {}
+            place = {"continuation-token": token} if token else start
             query = Query("GET", parameters=fixed | place | {"max-keys": str(min(room, MAX_PAGE))})
             listing = _parsed(await self._client.ask(query), "ListBucketResult")
             found, common = self._entries(listing, prefix)
@@ -165,7 +166,8 @@ class S3Origin:
             page = [part for part in page if not parts or part.number > parts[-1].number]
             parts += page
             if not page or listing.findtext("IsTruncated") != "true":
-                return parts
+                # Some servers also list the parts that were replaced.
+                return list({part.number: part for part in sorted(parts, key=_age)}.values())
 
     async def complete_upload(
         self, key: str, upload: str, parts: Sequence[Part], condition: Condition = ALWAYS
@@ -225,10 +227,21 @@ class S3Origin:
         return objects, list(filter(None, common))
 
 
+def _past_its_group(after: str, prefix: str, delimiter: str) -> str:
+    """Servers differ on where to start when asked to start inside a common prefix."""
+    cut = after.find(delimiter, len(prefix)) if delimiter and after.startswith(prefix) else -1
+    return after if cut < 0 else after[: cut + len(delimiter)] + "\U0010ffff"
+
+
 def _naming(upload: str) -> dict[str, str]:
-    if not upload:  # without an id, a server would take the request for one on the object itself
-        raise NoSuchUpload("the upload id is empty")
+    # Without an id, a server would take the request for one on the object itself.
+    if not upload or _DOT_SEGMENT.search(upload):
+        raise NoSuchUpload("that is no upload id")
     return {"uploadId": upload}
+
+
+def _age(part: Part) -> tuple[int, float]:
+    return part.number, part.modified
 
 
 def _etag(headers: Mapping[str, str]) -> str:

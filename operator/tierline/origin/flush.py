@@ -1,5 +1,6 @@
 """Writes a buffered object to its origin in the shape in which the client sent it."""
 
+import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
@@ -26,7 +27,7 @@ async def flush_object(
             parts.append(await origin.put_part(info.key, upload, number, read(start, start + size), size))
             start += size
         return await origin.complete_upload(info.key, upload, parts, condition)
-    except Exception:
-        with suppress(StoreError):
-            await origin.abort_upload(info.key, upload)
+    except (Exception, asyncio.CancelledError):
+        with suppress(StoreError, TimeoutError):
+            await asyncio.wait_for(origin.abort_upload(info.key, upload), 2)
         raise

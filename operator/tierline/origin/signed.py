@@ -119,7 +119,7 @@ class SignedClient:
         if not self._session:
             self._session = aiohttp.ClientSession(
                 connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=10),
-                timeout=aiohttp.ClientTimeout(sock_connect=5, sock_read=_SILENCE),
+                timeout=aiohttp.ClientTimeout(sock_connect=3, sock_read=_SILENCE),
                 cookie_jar=aiohttp.DummyCookieJar(),
                 headers={"Accept-Encoding": "identity", "User-Agent": "tierline"},
                 skip_auto_headers=["Content-Type"],
@@ -152,9 +152,10 @@ class SignedClient:
         scope = f"{stamp[:8]}/{self.spec.region}/s3/aws4_request"
         # A Secret made with `echo` ends in a line break.
         key = sigv4.SigningKey(self.credentials.secret_access_key.strip(), scope.encode())
+        signature = key.sign(stamp.encode(), sigv4.sha256_hex(canonical)).decode()
         headers["authorization"] = (
             f"{sigv4.ALGORITHM.decode()} Credential={self.credentials.access_key_id.strip()}/{scope}, "
-            f"SignedHeaders={';'.join(names)}, Signature={key.sign(stamp.encode(), sigv4.sha256_hex(canonical)).decode()}"
+            f"SignedHeaders={';'.join(names)}, Signature={signature}"
         )
         return url, headers
 

@@ -15,6 +15,7 @@ from tierline.origin.files.tree import PRIVATE
 
 WINDOW = 100_000
 _WORTH_KEEPING = 500
+_MOST_KEPT = 64
 
 
 class _Window(NamedTuple):
@@ -49,19 +50,25 @@ class SortedNames:
             return kept
         # A second change within one tick of the file system's clock would leave the folder's times as they are.
         settled = time.time() - status.st_ctime > (0.05 if status.st_ctime_ns % 10**9 else 2.0)
-        window = _Window(changed, low, *self._scan(folder, low))
-        if settled and len(window.names) >= min(_WORTH_KEEPING, self._size):
+        high, names, total = self._scan(folder, low)
+        window = _Window(changed, low, high, names)
+        if settled and total >= min(_WORTH_KEEPING, self._size):
             with self._lock:
                 self._windows.pop(identity, None)
                 self._windows[identity] = window
-                while sum(len(one.names) for one in self._windows.values()) > 2 * self._size:
+                while len(self._windows) > _MOST_KEPT or self._names_kept() > 2 * self._size:
                     del self._windows[next(iter(self._windows))]
         return window
 
-    def _scan(self, folder: int, low: str) -> tuple[str | None, list[str]]:
+    def _names_kept(self) -> int:
+        return sum(len(window.names) for window in self._windows.values())
+
+    def _scan(self, folder: int, low: str) -> tuple[str | None, list[str], int]:
+        """The first name beyond the window, the window, and how many names the folder has."""
         names: list[str] = []
-        high = None
+        high, total = None, 0
         for name in entries(folder):
+            total += 1
             if low <= name and (high is None or name < high):
                 names.append(name)
                 if len(names) > self._size * 3 // 2:
@@ -69,7 +76,7 @@ class SortedNames:
                     high = names[self._size]
                     del names[self._size :]
         names.sort()
-        return high, names
+        return high, names, total
 
 
 def entries(folder: int) -> Generator[str, None, None]:

@@ -1,0 +1,180 @@
+"""An S3 origin that rotates its keys, goes away, or does not behave as S3 does."""
+
+import random
+import uuid
+from contextlib import AsyncExitStack
+
+import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
+
+from tests.integration.s3.stores import MIB, get, listed, open_dataset, put, read
+from tierline.store import Condition, ObjectInfo
+from tierline.store.errors import AccessDenied, NoSuchBucket, PreconditionFailed, ServiceUnavailable, VersionChanged
+from tierline.wire.config import DatasetConfig
+
+DATA = random.Random(2).randbytes(MIB)
+INFO = ObjectInfo("key", len(DATA), "v1", 0.0)
+CREDENTIALS = {"accessKeyId": "the-key-id", "secretAccessKey": "the-secret"}
+
+
+@pytest.fixture
+async def opened():
+    async with AsyncExitStack() as stack:
+
+        async def opened(source, **s3):
+            """An origin for a Dataset, or for a server that answers with the given function."""
+            if callable(source):
+                server = await stack.enter_async_context(RawTestServer(source))
+                s3 = {"endpoint": str(server.make_url("/")), "bucket": "lake"} | (s3 or {"secretName": "lake"})
+                source = {"spec": {"origin": {"s3": s3}}, "credentials": CREDENTIALS}
+            origin = open_dataset(source)
+            stack.push_async_callback(origin.close)
+            return origin
+
+        yield opened
+
+
+async def test_only_the_prefix_is_seen(opened, shared_lake):
+    for key in ("sales/2026/a", "sales-secret/b", "top"):
+        shared_lake.put(key, b"x")
+    origin = await opened(shared_lake.dataset("sales/"))
+    assert await listed(origin) == ["2026/a"]
+    await put(origin, "new", b"new")
+    assert shared_lake.get("sales/new") == b"new"
+
+
+async def test_credentials_change_while_it_is_open(opened, shared_lake):
+    dataset = shared_lake.dataset("rotated/")
+    origin = await opened(dataset | {"credentials": CREDENTIALS})
+    with pytest.raises(AccessDenied, match="origin refuses") as refusal:
+        await origin.check()
+    assert "the-key-id" not in str(refusal.value)
+    origin.reconfigure(DatasetConfig.model_validate(dataset))
+    await origin.check()
+
+
+async def test_a_missing_bucket_and_an_outage_are_named(opened, shared_lake):
+    dataset = shared_lake.dataset()
+    dataset["spec"]["origin"]["s3"]["bucket"] = f"none-{uuid.uuid4().hex}"
+    origin = await opened(dataset)
+    with pytest.raises(NoSuchBucket, match="the origin has no bucket"):
+        await origin.check()
+    shared_lake.link.down = True
+    try:
+        with pytest.raises(ServiceUnavailable, match="cannot be reached"):
+            await origin.head("key")
+    finally:
+        shared_lake.link.down = False
+
+
+def test_there_is_no_other_source_of_credentials(shared_lake, monkeypatch):
+    monkeypatch.setenv("AWS_ACCESS_KEY_ID", "ambient")
+    monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "ambient")
+    with pytest.raises(ServiceUnavailable, match="no credentials"):
+        open_dataset({"spec": shared_lake.spec()})
+
+
+async def test_keys_are_sent_as_written_and_a_public_bucket_gets_no_signature(opened):
+    requests = []
+
+    async def answer(request):
+        requests.append((request.raw_path, request.headers.get("Authorization")))
+        return web.Response(headers={"ETag": '"v1"'})
+
+    origin = await opened(answer, anonymous=True)
+    for key in ("a//b", "/a", "dir/", "a b+%2F"):
+        await put(origin, key)
+    assert requests == [(f"/lake/{path}", None) for path in ("a//b", "/a", "dir/", "a%20b%2B%252F")]
+
+
+async def test_a_broken_read_resumes_where_it_stopped(opened):
+    starts = []
+
+    async def answer(request):
+        start = request.http_range.start
+        starts.append(start)
+        if len(starts) == 2:
+            return web.Response(status=503)
+        headers = {"ETag": '"v1"', "Content-Range": f"bytes {start}-{MIB - 1}/{MIB}"}
+        response = web.StreamResponse(status=206, headers=headers)
+        response.content_length = MIB - start
+        await response.prepare(request)
+        await response.write(DATA[start : start + 150_000])
+        request.transport.close()
+        return response
+
+    assert await read(await opened(answer), INFO) == DATA
+    assert starts == sorted(starts)
+    assert starts[-1] >= MIB - 150_000
+
+
+async def test_a_server_that_ignores_ranges_and_conditions(opened):
+    etag, methods = '"v1"', []
+
+    async def answer(request):
+        methods.append(request.method)
+        return web.Response(body=DATA, headers={"ETag": etag})
+
+    origin = await opened(answer)
+    assert await read(origin, INFO, 300_000, 700_001) == DATA[300_000:700_001]
+    etag = '"v2"'
+    with pytest.raises(VersionChanged):
+        await read(origin, INFO)
+    with pytest.raises(PreconditionFailed):
+        await put(origin, "key", condition=Condition(absent=True))
+    assert "PUT" not in methods
+
+
+async def test_neither_redirects_nor_proxies_are_followed(opened, monkeypatch):
+    visits = []
+
+    async def elsewhere(request):
+        visits.append(request.path)
+        return web.Response()
+
+    async with RawTestServer(elsewhere) as other:
+
+        async def answer(request):
+            return web.Response(status=307, headers={"Location": str(other.make_url("/"))})
+
+        monkeypatch.setenv("http_proxy", str(other.make_url("/")))
+        monkeypatch.setenv("no_proxy", "")
+        with pytest.raises(ServiceUnavailable, match="redirects"):
+            await get(await opened(answer), "key")
+    assert visits == []
+
+
+async def test_an_upload_that_breaks_is_not_sent_again_in_part(opened):
+    uploads = []
+
+    async def answer(request):
+        uploads.append(request.content_length)
+        if request.content_length > 1:
+            request.transport.abort()
+        return web.Response(headers={"ETag": '"v1"'})
+
+    origin = await opened(answer)
+    await put(origin, "opens-a-connection")
+    with pytest.raises(ServiceUnavailable):
+        await put(origin, "key", DATA)
+    assert uploads[:2] == [1, MIB]
+
+
+async def test_a_completion_that_fails_after_its_200(opened):
+    async def answer(request):
+        return web.Response(text='<?xml version="1.0"?>\n  <Error><Code>InternalError</Code></Error>')
+
+    with pytest.raises(ServiceUnavailable, match="InternalError"):
+        await (await opened(answer)).complete_upload("key", "upload", [])
+
+
+async def test_etags_that_are_no_md5_cannot_be_foreseen(opened):
+    methods = []
+
+    async def answer(request):
+        methods.append(request.method)
+        return web.Response(headers={"ETag": f'"{"0" * 32}"', "Content-Length": "0"})
+
+    assert not await (await opened(answer)).etags_foreseeable()
+    assert methods[-1] == "DELETE"
