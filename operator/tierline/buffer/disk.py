@@ -27,7 +27,8 @@ _MAGIC = b"TLJ1"
 class Identity(msgspec.Struct, frozen=True):
     version: int
     id: str
-    # The last epoch in which it was a member; 0 if it never was.
+    # The last layout of which it was a member.
+    lineage: str = ""
     epoch: int = 0
     served: bool = False
     foreseeable: dict[str, bool] = {}

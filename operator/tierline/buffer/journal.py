@@ -72,7 +72,7 @@ class Journal:
         for blob in self._blobs.values():
             blob.filled = True
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         await self.settle()
         await asyncio.to_thread(self._threads.shutdown)
         self._disk.close()

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, contextmanager
 from pathlib import Path
 
 from prometheus_client import REGISTRY
@@ -40,15 +40,16 @@ async def run_flusher(
 ) -> AsyncIterator[None]:
     """`durable` says that `folder` outlives the pod."""
     with exported() as metrics:
-        async with open_shard(daemon, pool, ordinal, folder, durable, read_config, metrics) as shard:
+        async with (
+            aclosing(await asyncio.to_thread(Journal, folder)) as journal,
+            run_shard(Shard(daemon, pool, ordinal, journal, read_config), durable, metrics) as shard,
+        ):
             yield
             await drain(shard)
 
 
 @asynccontextmanager
-async def open_shard(
-    daemon: Daemon, pool: str, ordinal: int, folder: Path, durable: bool, read_config: ReadConfig, metrics: Metrics
-) -> AsyncIterator[Shard]:
+async def run_shard(shard: Shard, durable: bool, metrics: Metrics) -> AsyncIterator[Shard]:
     async def status(_: Empty) -> ShardStatus:
         return status_of(shard, durable)
 
@@ -56,27 +57,24 @@ async def open_shard(
         metrics.shards[shard] = await sweeper.step()
 
     async def keep_house() -> None:
-        journal.expire()
+        shard.journal.expire()
         if shard.term:
             await shard.term.uploads.expire()
 
     async def show_readiness() -> None:
         # A rolling update goes on to the next pod only once this one has its keys back.
-        daemon.server.ready = shard.term is not None and not shard.stopping
+        shard.daemon.server.ready = shard.term is not None and not shard.stopping
         for name in shard.origins.accepting() if shard.wants_buffering else ():
             shard.origins.probe(name)
 
     async with AsyncExitStack() as stack:
-        journal = await asyncio.to_thread(Journal, folder)
-        stack.push_async_callback(journal.close)
-        shard = Shard(daemon, pool, ordinal, journal, read_config)
         stack.push_async_callback(shard.origins.close)
         sweeper = Sweeper(shard)
         stack.callback(sweeper.close)
         metrics.shards[shard] = {}
         stack.callback(metrics.shards.pop, shard)
         shard.answer()
-        daemon.server.on_call(STATUS, status)
+        shard.daemon.server.on_call(STATUS, status)
         async with background(shard.follow(), every(1, sweep), every(10, keep_house), every(0.25, show_readiness)):
             yield shard
 

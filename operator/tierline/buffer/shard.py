@@ -88,7 +88,7 @@ class Shard:
             # An epoch below the journal's is old news, such as a mounted file that lags behind.
             if member and layout.epoch >= identity.epoch:
                 await self._take_part(layout)
-            elif 0 < identity.epoch < layout.epoch:
+            elif identity.lineage == layout.lineage and 0 < identity.epoch < layout.epoch:
                 log.warning(
                     "the pool went on without this journal, whose %d records are stale", len(self.journal.records)
                 )
@@ -108,7 +108,7 @@ class Shard:
         tenure = Tenure(lambda: self._confirm(journals))
         owner = Owner(tenure, journals, self.origins, self._whereabouts, self.counts, lambda: self.wants_buffering)
         if layout.epoch > self.journal.identity.epoch:
-            await self.journal.note(epoch=layout.epoch)
+            await self.journal.note(lineage=layout.lineage, epoch=layout.epoch)
             self.journal.damaged = 0  # every owner takes stock anew
         self._holder.layout = layout
         ends = [tenure.spawn(self._next_epoch(layout)), tenure.spawn(self._serve(owner, layout))]

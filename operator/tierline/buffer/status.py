@@ -30,7 +30,8 @@ def status_of(shard: Shard, durable: bool) -> ShardStatus:
         node=shard.daemon.node,
         journal=journal.identity.id,
         durable=durable,
-        fresh=not journal.identity.epoch,
+        lineage=journal.identity.lineage,
+        last_epoch=journal.identity.epoch,
         served=journal.identity.served,
         damaged=bool(journal.damaged),
         epoch=shard.layout.epoch,
@@ -59,10 +60,10 @@ def _backlogs(entries: list[Entry]) -> dict[str, Backlog]:
     backlogs: dict[str, Backlog] = {}
     now = time.time()
     for entry in entries:
-        before, pending = backlogs.get(entry.slot.dataset, Backlog()), entry.pending
-        size = pending.record.info.size if pending and pending.record.info else 0
-        age = now - entry.since if pending else 0.0
-        backlogs[entry.slot.dataset] = Backlog(before.objects + 1, before.bytes + size, max(before.oldest_seconds, age))
+        one = Backlog(objects=1)
+        if pending := entry.pending:
+            one = Backlog(1, pending.record.info.size if pending.record.info else 0, entry.since, now - entry.since)
+        backlogs[entry.slot.dataset] = backlogs.get(entry.slot.dataset, Backlog()) + one
     return backlogs
 
 

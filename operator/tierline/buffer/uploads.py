@@ -93,9 +93,9 @@ class Uploads:
             opening = next((record for record in records if not record.number), None)
             if not opening:  # parts that arrived after its end
                 self._forget(upload)
-            elif time.time() - max(record.written for record in records) > IDLE_SECONDS and not opening.overflow:
-                self._forget(upload)
-            elif time.time() - opening.written > 7 * IDLE_SECONDS:  # parts that overflow leave no time here
+                continue
+            # Parts that overflow leave no trace here, so such an upload is given longer.
+            if time.time() - max(record.written for record in records) > IDLE_SECONDS * (7 if opening.overflow else 1):
                 with suppress(StoreError):
                     await self.abort(Write(opening.dataset, opening.key, upload=upload))
 

@@ -16,6 +16,8 @@ def next_layout(
     layout: Layout, spec: BurstBufferPoolSpec, reports: Reports, silent: Set[int], abandon: bool = False
 ) -> Layout:
     """`silent` are the shards past `TAKEOVER_SECONDS`. With `abandon`, lost members go whatever they held."""
+    if not layout.epoch and any(report.last_epoch for report in reports.values()):
+        return _adopted(layout, spec, reports)
     if is_steady(layout, reports):
         safe = layout.protected or not any(reports[member.ordinal].exposed for member in layout.members)
         layout = layout.model_copy(update={"fenced": False, "protected": safe})
@@ -48,10 +50,21 @@ def next_layout(
         return layout
     return Layout(
         epoch=layout.epoch + 1,
+        lineage=layout.lineage or members[0].journal,
         members=members,
         fenced=layout.fenced or any(member.durable or member.ordinal not in reports for member in lost),
         protected=layout.protected and not (weakened or damaged),
     )
+
+
+def silent_since(layout: Layout, reports: Reports, before: Mapping[int, float], now: float) -> dict[int, float]:
+    """When each member that does not answer was first missed."""
+    return {one.ordinal: before.get(one.ordinal, now) for one in layout.members if one.ordinal not in reports}
+
+
+def shard_count(layout: Layout, spec: BurstBufferPoolSpec) -> int:
+    """How many must run, counting those that are leaving."""
+    return max([spec.replicas, *(member.ordinal + 1 for member in layout.members)])
 
 
 def lost_members(layout: Layout, reports: Reports, silent: Set[int]) -> list[Member]:
@@ -78,6 +91,17 @@ def is_empty(layout: Layout, reports: Reports) -> bool:
     return is_steady(layout, reports) and not any(reports[member.ordinal].backlog for member in layout.members)
 
 
+def _adopted(layout: Layout, spec: BurstBufferPoolSpec, reports: Reports) -> Layout:
+    """A new pool over the journals of an old one carries on with them, if none is staler than another."""
+    used = {ordinal: report for ordinal, report in sorted(reports.items()) if report.last_epoch}
+    histories = {(report.lineage, report.last_epoch) for report in used.values()}
+    if len(histories) > 1 or any(ordinal not in reports for ordinal in range(spec.replicas)):
+        return layout
+    lineage, epoch = histories.pop()
+    members = [Member(ordinal=at, journal=one.journal, node=one.node, durable=one.durable) for at, one in used.items()]
+    return Layout(epoch=epoch + 1, lineage=lineage, members=members, protected=False)
+
+
 def _can_spare(layout: Layout, lost: list[Member], reports: Reports) -> bool:
     survivors = [member for member in layout.members if member not in lost]
     # A silent member renews its lease with the members that it knows, so one of those must be left to refuse it.
@@ -102,6 +126,6 @@ def _with_joiners(members: list[Member], spec: BurstBufferPoolSpec, reports: Rep
     joiners = [
         Member(ordinal=ordinal, journal=report.journal, node=report.node, durable=report.durable and spec.mode == "ALW")
         for ordinal, report in reports.items()
-        if ordinal < spec.replicas and ordinal not in present and report.fresh
+        if ordinal < spec.replicas and ordinal not in present and not report.last_epoch
     ]
     return sorted(members + joiners, key=lambda member: member.ordinal)

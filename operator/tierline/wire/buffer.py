@@ -175,7 +175,13 @@ class Backlog(Struct, frozen=True):
 
     objects: int = 0
     bytes: int = 0
+    # When the oldest was acknowledged and how long ago that is, both by the shard's clock.
+    oldest: float | None = None
     oldest_seconds: float = 0.0
+
+    def __add__(self, other: "Backlog") -> "Backlog":
+        older = self if other.oldest is None or self.oldest_seconds > other.oldest_seconds else other
+        return Backlog(self.objects + other.objects, self.bytes + other.bytes, older.oldest, older.oldest_seconds)
 
 
 class ShardStatus(Struct, frozen=True):
@@ -184,8 +190,9 @@ class ShardStatus(Struct, frozen=True):
     journal: str
     # The journal outlives the pod.
     durable: bool
-    # The journal has never been a member's.
-    fresh: bool
+    # The last layout of which the journal was a member; empty and 0 if it never was one.
+    lineage: str
+    last_epoch: int
     # It has exchanged inventories with a whole pool at some time.
     served: bool
     # Records were found unreadable at start, and their owners have not been told yet.

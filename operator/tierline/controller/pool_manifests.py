@@ -1,0 +1,142 @@
+"""What a BurstBufferPool is made of."""
+
+import base64
+from collections.abc import Iterable
+
+from tierline.api import names
+from tierline.api.resources import BurstBufferPool
+from tierline.controller import parts
+from tierline.controller.parts import MIB
+from tierline.controller.pool_state import pod_name, workload_name
+from tierline.controller.site import Site
+from tierline.kube import kinds
+from tierline.kube.daemons import service_address
+from tierline.kube.kinds import Manifest
+from tierline.pool.memcached import auth_file, server_flags
+from tierline.wire.config import Shard
+
+POOL_LABEL = f"{names.GROUP}/pool"
+AUTH_SECRET = "tierline-buffer-auth"
+MEMCACHED_PORT = 11211
+JOURNAL = "journal"
+_JOURNAL_FOLDER = "/var/lib/tierline/journal"
+_AUTH_FOLDER = "/etc/memcached"
+
+
+def marks(pool: str) -> dict[str, str]:
+    return {**parts.labels(names.BUFFER), POOL_LABEL: pool}
+
+
+def addresses(namespace: str, pool: str, count: int) -> list[Shard]:
+    hosts = [f"{pod_name(pool, ordinal)}.{workload_name(pool)}" for ordinal in range(count)]
+    return [
+        Shard(flusher=service_address(host, namespace), memcached=service_address(host, namespace, MEMCACHED_PORT))
+        for host in hosts
+    ]
+
+
+def auth_secret(site: Site) -> Manifest:
+    data = {"auth": base64.b64encode(auth_file(site.key).encode()).decode()}
+    return parts.owned(kinds.SECRET, site, AUTH_SECRET, parts.labels(names.BUFFER), data=data)
+
+
+def service(site: Site, pool: str) -> Manifest:
+    # Shards must find one another in order to become ready.
+    ports = {"rpc": names.RPC_PORT, "memcached": MEMCACHED_PORT}
+    return parts.service(site, workload_name(pool), marks(pool), ports, clusterIP="None", publishNotReadyAddresses=True)
+
+
+def disruption_budget(site: Site, pool: str, spare: bool) -> Manifest:
+    spec = {
+        "selector": {"matchLabels": marks(pool)},
+        "maxUnavailable": int(spare),
+        "unhealthyPodEvictionPolicy": "AlwaysAllow",
+    }
+    return parts.owned(kinds.DISRUPTION_BUDGET, site, workload_name(pool), marks(pool), spec=spec)
+
+
+def network_policy(site: Site, pool: str) -> Manifest:
+    """The flusher's port stays open, for probes, scrapes and the API server's proxy. Its calls need the key."""
+    daemons = [{"podSelector": {"matchLabels": one}} for one in (parts.labels(names.SLAVE), marks(pool))]
+    spec = {
+        "podSelector": {"matchLabels": marks(pool)},
+        "policyTypes": ["Ingress"],
+        "ingress": [
+            {"ports": [{"protocol": "TCP", "port": MEMCACHED_PORT}], "from": daemons},
+            {"ports": [{"protocol": "TCP", "port": names.RPC_PORT}]},
+        ],
+    }
+    return parts.owned(kinds.NETWORK_POLICY, site, workload_name(pool), marks(pool), spec=spec)
+
+
+def journal_claim(pool: BurstBufferPool) -> Manifest:
+    """The spec of each shard's claim."""
+    journal = pool.spec.journal
+    spec = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": str(journal.capacity)}}}
+    return spec | ({"storageClassName": journal.storage_class_name} if journal.storage_class_name else {})
+
+
+def stateful_set(
+    site: Site, pool: BurstBufferPool, count: int, claim: Manifest | None, origin_claims: Iterable[str]
+) -> Manifest:
+    """With no `claim` the journals go with their pods, and so are never used for writes."""
+    labels = marks(pool.name)
+    volumes, mounts = parts.origin_volumes(dict.fromkeys(origin_claims, True))
+    volumes.append({"name": "auth", "secret": {"secretName": AUTH_SECRET}})
+    volumes += [] if claim else [{"name": JOURNAL, "emptyDir": {}}]
+    spread = {
+        "maxSkew": 1,
+        "topologyKey": "kubernetes.io/hostname",
+        "whenUnsatisfiable": "DoNotSchedule",
+        "nodeTaintsPolicy": "Honor",
+        "labelSelector": {"matchLabels": labels},
+    }
+    template = parts.pod_template(
+        site,
+        labels,
+        [_flusher(site, pool, claim is not None, mounts), _memcached(site, pool)],
+        volumes,
+        parts.security_context(site.origins, own_volumes=True),
+        topologySpreadConstraints=[spread],
+        terminationGracePeriodSeconds=40,
+    )
+    # Memcached reads its password only when it starts.
+    template["metadata"]["annotations"] = {f"{names.GROUP}/auth": parts.digest(auth_file(site.key))}
+    spec = {
+        "replicas": count,
+        "serviceName": workload_name(pool.name),
+        "podManagementPolicy": "Parallel",
+        "revisionHistoryLimit": 2,
+        "selector": {"matchLabels": labels},
+        "template": template,
+        **({"volumeClaimTemplates": [{"metadata": {"name": JOURNAL}, "spec": claim}]} if claim else {}),
+    }
+    return parts.owned(kinds.STATEFUL_SET, site, workload_name(pool.name), labels, spec=spec)
+
+
+def _flusher(site: Site, pool: BurstBufferPool, durable: bool, mounts: list[Manifest]) -> Manifest:
+    args = ["flusher", f"--pool={pool.name}", "--shard=$(POD_NAME)", f"--journal={_JOURNAL_FOLDER}"]
+    container = parts.daemon_container(
+        site,
+        "flusher",
+        [*args, *(["--durable"] if durable else [])],
+        parts.resources(96 * MIB, 1024 * MIB),
+        [{"name": JOURNAL, "mountPath": _JOURNAL_FOLDER}, *mounts],
+    )
+    return {**container, "env": [*container["env"], parts.from_field("POD_NAME", "metadata.name")]}
+
+
+def _memcached(site: Site, pool: BurstBufferPool) -> Manifest:
+    # Its limit covers items only, not connections or its hash table.
+    memory = pool.spec.memory * 11 // 10 + 64 * MIB
+    flags = [f"--port={MEMCACHED_PORT}", f"--auth-file={_AUTH_FOLDER}/auth", *server_flags(pool.spec.memory)]
+    return {
+        "name": "memcached",
+        "image": site.settings.memcached_image,
+        "imagePullPolicy": "IfNotPresent",
+        "command": ["memcached", *flags],
+        "ports": [{"name": "memcached", "containerPort": MEMCACHED_PORT}],
+        "resources": parts.resources(memory, memory),
+        "securityContext": parts.RESTRICTED,
+        "volumeMounts": [{"name": "auth", "mountPath": _AUTH_FOLDER, "readOnly": True}],
+    }
