@@ -1,0 +1,1 @@
+"""The index of `s3://scratch`, and what is learned of jobs from their disk use."""

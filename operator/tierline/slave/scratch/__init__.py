@@ -1,0 +1,1 @@
+"""Jobs' temporary data on this node's tiers: `s3://scratch`, scratch directories, and zones."""

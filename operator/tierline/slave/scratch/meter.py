@@ -1,0 +1,67 @@
+"""Each pod's disk use on this node, from which the master tells its job's class."""
+
+from collections import OrderedDict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from tierline.wire.scratch import Use
+
+# Output that is deleted or overwritten stops counting if it is among this many of the latest keys.
+REMEMBERED_KEYS = 10_000
+MAX_PODS = 10_000
+
+
+@dataclass
+class _Gauges:
+    scratch: int = 0
+    directory: int = 0
+    output: int = 0
+    peak: int = 0
+
+    @property
+    def total(self) -> int:
+        return self.scratch + self.directory + self.output
+
+
+class Meter:
+    def __init__(self) -> None:
+        self._pods: dict[str, _Gauges] = {}
+        self._written: OrderedDict[int, tuple[_Gauges, int]] = OrderedDict()
+
+    def add_scratch(self, pod: str, size: int) -> None:
+        gauges = self._of(pod)
+        gauges.scratch = max(0, gauges.scratch + size)
+        gauges.peak = max(gauges.peak, gauges.total)
+
+    def note_output(self, pod: str, bucket: str, key: str, size: int | None) -> None:
+        """`size` is None for a delete."""
+        name = hash((bucket, key))
+        if before := self._written.pop(name, None):
+            before[0].output -= before[1]
+        if size:
+            gauges = self._of(pod)
+            gauges.output += size
+            gauges.peak = max(gauges.peak, gauges.total)
+            self._written[name] = (gauges, size)
+            if len(self._written) > REMEMBERED_KEYS:
+                self._written.popitem(last=False)
+
+    def take(self, directories: Mapping[str, int]) -> dict[str, Use]:
+        """The use since the last call."""
+        for pod in directories:
+            self._of(pod)
+        use = {}
+        for pod, gauges in self._pods.items():
+            gauges.directory = directories.get(pod, 0)
+            use[pod] = Use(max(gauges.peak, gauges.total), gauges.output)
+            gauges.peak = gauges.total
+        return use
+
+    def forget(self, pods: Iterable[str]) -> None:
+        for pod in pods:
+            self._pods.pop(pod, None)
+
+    def _of(self, pod: str) -> _Gauges:
+        if pod not in self._pods and len(self._pods) >= MAX_PODS:
+            del self._pods[next(iter(self._pods))]
+        return self._pods.setdefault(pod, _Gauges())
