@@ -1,0 +1,174 @@
+"""Signed warm range reads from `tierline serve`, beside an nginx slice cache and `rclone serve s3`; then a cold read.
+
+Each server has one core and wrk has another. All get the same requests: 2,000 different signed ranges of one
+256 MiB object, over 8 connections. nginx checks no signature. Rounds take turns, and the median counts.
+"""
+
+import argparse
+import json
+import os
+import random
+import re
+import subprocess
+import tempfile
+import time
+from collections import defaultdict
+from contextlib import ExitStack, closing
+from http.client import HTTPConnection
+from pathlib import Path
+from statistics import median
+
+import psutil
+
+from benchmarks import read_servers
+from benchmarks.read_servers import Server
+from benchmarks.report import Row, report
+from tests.support import origin
+from tests.support.origin import Lake, S3Server
+from tests.support.processes import eventually
+from tests.support.serve import KEY_ID, SECRET, Serve, origin_secret, resource
+from tests.support.signing import signed_headers
+
+MIB = 1024 * 1024
+SIZES = {"4 KiB": 4096, "1 MiB": MIB, "8 MiB": 8 * MIB}
+OBJECT, OBJECT_SIZE = "/data/object", 256 * MIB
+LINK_RATE = 50 * MIB
+
+_SCRIPT = """
+local all, turn = {%s}, 0
+request = function() turn = turn %% #all + 1; return all[turn] end
+"""
+
+
+def fetch(url: str, path: str, keys: tuple[str, str], **headers: str) -> bytes:
+    with closing(HTTPConnection(url.removeprefix("http://"), timeout=120)) as connection:
+        connection.request("GET", path, headers=signed_headers("GET", url + path, *keys, headers))
+        return connection.getresponse().read()
+
+
+def warm(server: Server, data: bytes) -> None:
+    for _ in range(2):
+        assert eventually(lambda: fetch(server.url, OBJECT, (KEY_ID, SECRET))) == data, f"{server.name} is wrong"
+    for size in SIZES.values():
+        found = fetch(server.url, OBJECT, (KEY_ID, SECRET), Range=f"bytes={size}-{2 * size - 1}")
+        assert found == data[size : 2 * size], f"{server.name} gives a wrong range"
+
+
+def write_script(path: Path, server: Server, size: int) -> Path:
+    choose, requests = random.Random(size), []
+    for _ in range(2000):
+        start = choose.randrange(OBJECT_SIZE // size) * size
+        wanted = {"Range": f"bytes={start}-{start + size - 1}"}
+        headers = signed_headers("GET", server.url + OBJECT, KEY_ID, SECRET, wanted)
+        headers["Host"] = server.url.removeprefix("http://")
+        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        requests.append(json.dumps(f"GET {OBJECT} HTTP/1.1\r\n{lines}\r\n"))
+    path.write_text(_SCRIPT % ",\n".join(requests))
+    return path
+
+
+def family(server: Server) -> list[psutil.Process]:
+    parent = psutil.Process(server.process.pid)
+    return [parent, *parent.children(recursive=True)]
+
+
+def load(server: Server, script: Path, seconds: int, cores: list[int]) -> tuple[float, float]:
+    """Requests a second, and the server's CPU seconds for each."""
+
+    def cpu() -> float:
+        return sum(sum(process.cpu_times()[:2]) for process in family(server))
+
+    for process in family(server):
+        subprocess.run(["taskset", "-apc", str(cores[0]), str(process.pid)], check=True, capture_output=True)
+    before = cpu()
+    command = ["taskset", "-c", str(cores[-1]), "wrk", "-t1", "-c8", f"-d{seconds}s", "-s", script, server.url]
+    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert not re.search(r"Non-2xx|(connect|read|write) [1-9]", output), f"{server.name} failed requests:\n{output}"
+    count, rate = re.search(r"(\d+) requests in.*Requests/sec: +([\d.]+)", output, re.DOTALL).groups()
+    return float(rate), (cpu() - before) / int(count)
+
+
+def origin_bytes(servers: list[Server]) -> float:
+    ours = [server.process for server in servers if isinstance(server.process, Serve)]
+    return sum(serve.metric("tierline_slave_origin_bytes_total") for serve in ours)
+
+
+def warm_reads(folder: Path, seconds: int, rounds: int) -> list[Row]:
+    root, data = folder / "root", b"".join(random.Random(n).randbytes(MIB) for n in range(OBJECT_SIZE // MIB))
+    (root / "data").mkdir(parents=True)
+    (root / "data" / "object").write_bytes(data)
+    servers = [
+        read_servers.tierline(folder / "memory", root, "Memory"),
+        read_servers.tierline(folder / "disk", root, "SSD"),
+        read_servers.nginx(folder / "nginx", root),
+        read_servers.rclone(folder / "rclone", root),
+    ]
+    cores, runs = sorted(os.sched_getaffinity(0)), defaultdict(list)
+    with ExitStack() as stack:
+        for server in servers:
+            stack.enter_context(server.process)
+            warm(server, data)
+        os.sync()
+        fetched = origin_bytes(servers)
+        for label, size in SIZES.items():
+            print(f"Reading {label} ranges...", flush=True)
+            scripts = [write_script(folder / f"{server.name}.lua", server, size) for server in servers]
+            for _ in range(rounds):
+                for server, script in zip(servers, scripts, strict=True):
+                    runs[server.name, label].append(load(server, script, seconds, cores))
+        assert origin_bytes(servers) == fetched, "some reads were not warm"
+    rates = {run: median(rate for rate, _ in results) for run, results in runs.items()}
+    costs = {run: median(cost for _, cost in results) for run, results in runs.items()}
+
+    def ratio(tier: str, label: str, peer: str, target: float | None) -> Row:
+        detail = f"{rates[tier, label]:,.0f} against {rates[peer, label]:,.0f} a second"
+        measure = f"{tier.capitalize()} tier, {label} ranges, over {'the memory tier' if peer == 'memory' else peer}"
+        return Row(measure, rates[tier, label] / rates[peer, label], "x", target and (">=", target), detail)
+
+    rows = [ratio("memory", label, "nginx", 0.6 if label == "4 KiB" else 1.0) for label in SIZES]
+    rows += [ratio("memory", label, "rclone", 3.0 if label == "4 KiB" else None) for label in SIZES]
+    rows += [ratio("disk", label, "memory", 0.6) for label in SIZES]
+    for (name, label), rate in rates.items():
+        detail = f"{rate * SIZES[label] / MIB:,.0f} MiB/s; {costs[name, label] * 1e6:,.0f} us of server CPU each"
+        rows.append(Row(f"{name}, {label}", rate, "/s", detail=detail))
+    return rows
+
+
+def cold_read(folder: Path, rounds: int) -> Row:
+    print("Reading cold objects...", flush=True)
+    data, seconds = random.Random(2).randbytes(128 * MIB), defaultdict(list)
+    (folder / "origin").mkdir()
+    with S3Server(folder / "origin") as server, Lake(server, LINK_RATE) as lake:
+        tier = resource("CacheTier", "tier", medium="Memory", capacity="1Gi")
+        with Serve(folder / "cold", tier, resource("Dataset", "data", **lake.spec()), origin_secret()) as serve:
+            ways = {
+                "direct": (lake.link.url, lake.bucket, (origin.KEY_ID, origin.SECRET)),
+                "cold": (serve.endpoint, "data", (KEY_ID, SECRET)),
+            }
+            for number in range(rounds):
+                lake.put(f"object-{number}", data)
+                for way, (url, bucket, keys) in ways.items():
+                    started = time.perf_counter()
+                    found = fetch(url, f"/{bucket}/object-{number}", keys)
+                    seconds[way].append(time.perf_counter() - started)
+                    assert found == data, f"the {way} read is wrong"
+    cold, direct = (len(data) / MIB / median(seconds[way]) for way in ("cold", "direct"))
+    detail = f"{cold:.1f} against {direct:.1f} MiB/s, on a link of {LINK_RATE // MIB} MiB/s"
+    return Row("Cold read of 128 MiB, over reading the origin", cold / direct, "x", (">=", 0.9), detail)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=int, default=2, help="the length of one run of wrk")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--only", choices=["warm", "cold"])
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(prefix="reads-") as folder:
+        rows = [] if options.only == "cold" else warm_reads(Path(folder), options.seconds, options.rounds)
+        if options.only != "warm":
+            rows.append(cold_read(Path(folder), options.rounds))
+    report("reads", rows)
+
+
+if __name__ == "__main__":
+    main()
