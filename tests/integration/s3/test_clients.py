@@ -249,7 +249,7 @@ def test_s3fs(stack, bucket, home):
     assert files.cat(f"{folder}/a/large") == LARGE + b"more"
     assert files.cat_file(f"{folder}/b/moved", start=1, end=3) == b"ma"
     files.rm(folder, recursive=True)
-    assert not files.exists(folder)
+    assert files.find(folder) == []
 
 
 def test_obstore(stack, bucket, home):
