@@ -16,7 +16,6 @@ from tierline.pool.memcached import auth_file, server_flags
 from tierline.wire.config import Shard
 
 POOL_LABEL = f"{names.GROUP}/pool"
-AUTH_SECRET = "tierline-buffer-auth"
 MEMCACHED_PORT = 11211
 JOURNAL = "journal"
 _JOURNAL_FOLDER = "/var/lib/tierline/journal"
@@ -37,7 +36,7 @@ def addresses(namespace: str, pool: str, count: int) -> list[Shard]:
 
 def auth_secret(site: Site) -> Manifest:
     data = {"auth": base64.b64encode(auth_file(site.key).encode()).decode()}
-    return parts.owned(kinds.SECRET, site, AUTH_SECRET, parts.labels(names.BUFFER), data=data)
+    return parts.owned(kinds.SECRET, site, names.BUFFER_AUTH_SECRET, parts.labels(names.BUFFER), data=data)
 
 
 def service(site: Site, pool: str) -> Manifest:
@@ -82,7 +81,7 @@ def stateful_set(
     """With no `claim` the journals go with their pods, and so are never used for writes."""
     labels = marks(pool.name)
     volumes, mounts = parts.origin_volumes(dict.fromkeys(origin_claims, True))
-    volumes.append({"name": "auth", "secret": {"secretName": AUTH_SECRET}})
+    volumes.append({"name": "auth", "secret": {"secretName": names.BUFFER_AUTH_SECRET}})
     volumes += [] if claim else [{"name": JOURNAL, "emptyDir": {}}]
     spread = {
         "maxSkew": 1,

@@ -80,8 +80,8 @@ async def _advance(site: Site, pool: BurstBufferPool, view: View, kube: Kube, rp
         stored = load_state(pool)
     except ValueError as error:
         return _Seen(pool, Summary(published.layout if published else Layout(), {}), claims, fault=str(error))
-    # The pool may have been read just before the last pass wrote to it.
-    layout = published.layout if published and published.layout.epoch > stored.layout.epoch else stored.layout
+    # `kubectl replace` drops annotations. A pool that was deleted and made again differs in having no claims.
+    layout = published.layout if published and claims.by_ordinal and not stored.layout.epoch else stored.layout
 
     shards = manifests.addresses(site.namespace, pool.name, shard_count(layout, pool.spec))
     reports = await ask_shards(rpc, [shard.flusher for shard in shards], timeout=2)
@@ -97,6 +97,8 @@ async def _advance(site: Site, pool: BurstBufferPool, view: View, kube: Kube, rp
             if error.status not in (404, 409):
                 raise
             return _Seen(pool, Summary(layout, reports), claims, stored.abandoned)
+        finally:
+            view.forget(kinds.POOL)
     return _Seen(pool, Summary(state.layout, reports), claims, state.abandoned)
 
 
@@ -104,7 +106,7 @@ def _next_state(pool: BurstBufferPool, stored: PoolState, summary: Summary) -> P
     layout, now = summary.layout, float(int(time.time()))
     if pool.deleting and not layout.members:
         # Journals that never joined may be an earlier pool's, with writes in them.
-        foreign = any(one.held for one in summary.reports.values()) and not layout.epoch
+        foreign = any(one.held for one in summary.reports.values())
         return stored.model_copy(update={"abandoned": stored.abandoned or foreign})
     if pool.deleting and (summary.drained() or may_abandon(pool)):
         ended = Layout(epoch=layout.epoch + 1)

@@ -31,6 +31,7 @@ from tierline.controller.layout import SlaveGroup, slave_groups, usable_tiers
 from tierline.controller.metrics import WRITES
 from tierline.controller.observer import Observer
 from tierline.controller.origins import references, resolve_origins
+from tierline.controller.pools import plan_pools
 from tierline.controller.reports import READY, Report, Verdict
 from tierline.controller.scribe import Scribe
 from tierline.controller.site import PoolsPlan, Site
@@ -81,7 +82,7 @@ class Reconciler:
             await self._scribe.publish((stored[key], report) for key, report in invalid.items())
             return _outcome(stored, {key: replace(report, held=True) for key, report in invalid.items()})
         site = await self._site(parsed)
-        pools = await self._plan_pools(site)
+        pools = await plan_pools(site, self.view, self._around.kube, self._rpc)
         held = {(kinds.DATASET, name) for name in pools.held}
         held |= {(kinds.POOL, name) for name, report in pools.reports.items() if report.held}
         # No daemon may take a write for a resource that could vanish without waiting for it.
@@ -144,9 +145,6 @@ class Reconciler:
             except ValidationError:
                 log.warning("%s: replacing %s, which cannot be read", self._namespace, names.CONFIG_SECRET)
         return self._published[1]
-
-    async def _plan_pools(self, site: Site) -> PoolsPlan:
-        return PoolsPlan()
 
     async def _converge(self, site: Site, pools: PoolsPlan) -> Observed:
         on_host = any(tier.spec.host_path for tier in site.tiers.values())
