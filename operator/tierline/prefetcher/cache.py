@@ -24,6 +24,14 @@ def version_of(dataset: str, info: ObjectInfo) -> master.Version:
     return master.Version(dataset, info.key, info.etag, info.size)
 
 
+def _block_size(info: ObjectInfo, index: int) -> int:
+    return min(master.BLOCK_SIZE, info.size - index * master.BLOCK_SIZE)
+
+
+def batch_size(batch: Iterable[slave.Wanted]) -> int:
+    return sum(_block_size(wanted.info, index) for wanted in batch for index in wanted.blocks or ())
+
+
 def batches(wanted: Iterable[tuple[ObjectInfo, Sequence[int]]]) -> Iterator[list[slave.Wanted]]:
     """Blocks of objects, cut and joined into calls of a fair size."""
     batch: list[slave.Wanted] = []
@@ -34,7 +42,7 @@ def batches(wanted: Iterable[tuple[ObjectInfo, Sequence[int]]]) -> Iterator[list
             if not blocks:
                 batch.append(slave.Wanted(info, blocks))
             blocks.append(index)
-            size += min(master.BLOCK_SIZE, info.size - index * master.BLOCK_SIZE)
+            size += _block_size(info, index)
             if size >= BATCH_BYTES or len(batch) >= BATCH_OBJECTS:
                 yield batch
                 batch, blocks, size = [], [], 0

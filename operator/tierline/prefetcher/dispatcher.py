@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from tierline.policy.job_model import Device
 from tierline.prefetcher import metrics
-from tierline.prefetcher.cache import BATCH_OBJECTS, Cache, batches, version_of
+from tierline.prefetcher.cache import BATCH_OBJECTS, Cache, batch_size, batches, version_of
 from tierline.prefetcher.job import Errand, JobState, TaskState
 from tierline.prefetcher.learned import Learned
 from tierline.prefetcher.lessons import Ended, Lessons
@@ -97,11 +97,12 @@ class Dispatcher:
             self._dispatch()
 
     def _note_cold_reads(self, task: TaskState) -> None:
-        fetched = {errand.fetch.source.name for errand in task.errands if errand.work}
+        asked = {errand.fetch.source.name: errand.asked for errand in task.errands}
         for dataset, size in task.cold.items():
-            if (origin := self._learned.origin(dataset).name) not in fetched:
+            origin = self._learned.origin(dataset).name
+            if (left := size - asked.get(origin, 0)) > 0:
                 self._cache.count_user(origin, 1)
-                self._cold_readers.append(_ColdReader(task, dataset, size, time.monotonic()))
+                self._cold_readers.append(_ColdReader(task, dataset, left, time.monotonic()))
 
     def _expire_cold_readers(self, now: float) -> None:
         readers, self._cold_readers = self._cold_readers, []
@@ -156,9 +157,10 @@ class Dispatcher:
             # Asking the slave that will serve the pod also spares the pod that look-up.
             found = await self._cache.client.call(address, slave.HEAD, slave.Head(dataset, keys))
             for batch in batches((info, errand.blocks.get(version_of(dataset, info), [])) for info in found.objects):
-                # A pod that has begun can join a fetch from the origin. From a disk it is as quick by itself.
-                if self.jobs.get(job.id) is not job or task.ended or (task.begun and not source.joinable):
+                # A pod that has begun may be further on already, and what it has read would be fetched in vain.
+                if self.jobs.get(job.id) is not job or task.begun:
                     return False
+                errand.asked += batch_size(batch)
                 pod = task.run.pod if task.run else ""
                 request = slave.Fetch(dataset, batch, tier or None, "prefetch", job.set_name or job.id, pod)
                 fetched = await self._cache.fetch(address, request, source.name)

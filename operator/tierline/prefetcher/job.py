@@ -20,6 +20,8 @@ class Errand:
     blocks: dict[master.Version, list[int]]
     node: str
     work: asyncio.Task[None] | None = None
+    # Bytes that the slave has been asked for so far.
+    asked: int = 0
     done: bool = False
 
     @property

@@ -54,7 +54,8 @@ class Planner:
                     pieces[name] = one.version, extent.blocks
                     where = _fastest_copies(extent.copies, cluster)
                     blocks[name] = policy.Block(name, extent.size, origins[one.version.bucket], where)
-            task.size, task.cold = sum(block.size for block in blocks.values()), {}
+            task.size = sum(block.size for block in blocks.values())
+            task.cold = {one.dataset: one.asked for one in task.errands if one.fetch.source.joinable}
             for block in blocks.values():
                 if not block.locations:
                     dataset = pieces[block.name][0].bucket
