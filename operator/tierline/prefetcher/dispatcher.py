@@ -161,8 +161,7 @@ class Dispatcher:
                 if self.jobs.get(job.id) is not job or task.begun:
                     return False
                 errand.asked += batch_size(batch)
-                pod = task.run.pod if task.run else ""
-                request = slave.Fetch(dataset, batch, tier or None, "prefetch", job.set_name or job.id, pod)
+                request = slave.Fetch(dataset, batch, tier or None, "prefetch", job.set_name or job.id, job.pod)
                 fetched = await self._cache.fetch(address, request, source.name)
                 if fetched.failed:
                     raise ServiceUnavailable(fetched.error)

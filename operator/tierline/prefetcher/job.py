@@ -67,6 +67,8 @@ class JobState:
         self.tasks: dict[str, TaskState] = {}
         # In starting order, those that have not ended.
         self._open: dict[str, TaskState] = {}
+        # Any of its pods, by which the master knows the job.
+        self.pod = ""
         self.degree = 1
         self.planning = asyncio.Lock()
         self.plan_after = 0.0
@@ -91,7 +93,7 @@ class JobState:
             if task is None or run == task.run:
                 continue
             had_begun, had_ended = task.begun, task.ended and task.run is not None and task.run.pod == run.pod
-            task.run, task.passed = run, False
+            task.run, task.passed, self.pod = run, False, run.pod
             self._open.setdefault(task.name, task)
             if task.begun and not had_begun:
                 begun.append(task)
