@@ -60,7 +60,7 @@ class Planner:
                 if not block.locations:
                     dataset = pieces[block.name][0].bucket
                     task.cold[dataset] = task.cold.get(dataset, 0) + block.size
-            planned.append(policy.Task(task.name, list(blocks.values()), _node_of(task)))
+            planned.append(policy.Task(task.name, list(blocks.values()), _node_of(task, cluster)))
 
         timing = self._learned.timing(job.job_class)
         problem = policy.Job(planned, _slots(job, timing, len(tasks)), timing, job.nodes, max_delay)
@@ -95,9 +95,11 @@ def _fastest_copies(copies: Sequence[master.Copy], cluster: policy.Cluster) -> d
     return fastest
 
 
-def _node_of(task: TaskState) -> str | None:
-    """Once data has gone to a node, the rest follows it."""
-    return next((errand.node for errand in task.errands if errand.work), task.node)
+def _node_of(task: TaskState, cluster: policy.Cluster) -> str | None:
+    """Where data has already gone; else the matching's choice; else the last plan's, which keeps waves spread."""
+    begun = [errand.node for errand in task.errands if errand.work]
+    choices = (*begun, task.node, *(errand.node for errand in task.errands))
+    return next((node for node in choices if node in cluster), None)
 
 
 def _slots(job: JobState, timing: Timing, waiting: int) -> list[float]:
