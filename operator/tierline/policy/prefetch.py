@@ -1,10 +1,9 @@
 """Chooses what to prefetch for a job, how much at once, and whether to delay it: Trident's Algorithms 6 and 7."""
 
 import math
-from collections import Counter, defaultdict, deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from heapq import heapify, heappop, heappush
 from typing import NamedTuple
 
 from tierline.policy.job_model import Device, Outcome, Read, Workload, simulate
@@ -136,12 +135,12 @@ class _Selection:
         self._devices: dict[tuple[str, str], Device] = {}
         self._seen: set[str] = set()
         self._taken: dict[tuple[str, str], float] = defaultdict(float)
-        self._allowed = {node for node in job.nodes or cluster if cluster.get(node)}
         self._load = Counter(task.node for task in job.tasks)
-        self._emptiest = [
-            (self._load[node], -sum(tier.room for tier in cluster[node].values()), node) for node in self._allowed
-        ]
-        heapify(self._emptiest)
+        rooms = {
+            node: sum(tier.room for tier in cluster[node].values()) for node in job.nodes or cluster if node in cluster
+        }
+        # The nodes that a task may go to, the one that has waited longest for a task first.
+        self._turns = OrderedDict.fromkeys(sorted(rooms, key=lambda node: (self._load[node], -rooms[node], node)))
 
         # Two waves hold room at a time: the one that runs and the one being prefetched.
         holding: deque[Read] = deque()
@@ -153,6 +152,9 @@ class _Selection:
 
     def _add(self, index: int, task: Task) -> list[Read]:
         node = task.node or self._choose_node(task)
+        if node in self._turns:
+            self._turns.move_to_end(node)
+            self._load[node] += task.node is None
         reads: dict[Device, Read] = {}
         movable: dict[Read, None] = {}
         for block in task.blocks:
@@ -169,25 +171,16 @@ class _Selection:
         return [read for read in movable if node and read.size and self._reserve(read, node)]
 
     def _choose_node(self, task: Task) -> str | None:
-        """As the matching would: where most of it is, on the fastest tier. Else the node with the least to do."""
+        """As the matching would: where most of it is, on the fastest tier. Else the next node in turn."""
         held: dict[str, tuple[int, float]] = {}
         for block in task.blocks:
             for node, tier in block.locations.items():
-                if node in self._allowed:
+                if node in self._turns:
                     size, seconds = held.get(node, (0, 0.0))
                     held[node] = size + block.size, seconds + block.size / self._cluster[node][tier].bandwidth
         if held:
-            node = min(held, key=lambda node: (-held[node][0], held[node][1], self._load[node], node))
-            self._load[node] += 1
-            return node
-        while self._emptiest:
-            load, room, node = heappop(self._emptiest)
-            current = load == self._load[node]
-            self._load[node] += current
-            heappush(self._emptiest, (self._load[node], room, node))
-            if current:
-                return node
-        return None
+            return min(held, key=lambda node: (-held[node][0], held[node][1], self._load[node], node))
+        return next(iter(self._turns), None)
 
     def _source(self, block: Block, node: str | None) -> Device:
         if not block.locations:
