@@ -235,7 +235,7 @@ def test_pyarrow(stack, bucket, home):
     assert reader.get_file_info(folder).type == pyarrow.fs.FileType.NotFound
 
 
-def test_s3fs(stack, bucket, home):
+def test_s3fs(stack, s3, bucket, home):
     files = s3fs.S3FileSystem(key="pod", secret=KEY, endpoint_url=stack.slaves[0].endpoint, skip_instance_cache=True)
     folder = f"{bucket}/{home}"
     files.makedirs(folder, exist_ok=True)
@@ -249,7 +249,7 @@ def test_s3fs(stack, bucket, home):
     assert files.cat(f"{folder}/a/large") == LARGE + b"more"
     assert files.cat_file(f"{folder}/b/moved", start=1, end=3) == b"ma"
     files.rm(folder, recursive=True)
-    assert files.find(folder) == []
+    assert names(s3, bucket, Prefix=home) == []
 
 
 def test_obstore(stack, bucket, home):
