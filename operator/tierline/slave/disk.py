@@ -38,7 +38,7 @@ SUBFOLDER = "blocks"
 PATIENCE = 15.0
 # How long a full or failing disk is left alone.
 REST = 5.0
-MAX_OPEN_FILES = 2048
+MAX_OPEN_FILES = 4096
 _DIRECTORY_ENTRY = 64
 _NOWAIT = getattr(os, "RWF_NOWAIT", 0)
 
@@ -199,7 +199,7 @@ class DiskTier(Tier[DiskBlock]):
         if self.blocks.get(block) is kept:
             kept.file = file
             self._open[block] = kept
-            if len(self._open) > min(MAX_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 8):
+            if len(self._open) > min(MAX_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4):
                 self._open.popitem(last=False)[1].file = None
         return file
 

@@ -27,6 +27,9 @@ LOOKUP_TIMEOUT = 3.0
 # A peer that is silent for this long is given up on, and one that failed is passed over for as long.
 PEER_TIMEOUT = 10.0
 MAX_LOOKUPS = 3
+# Scattered small reads ask for blocks faster than any origin gives them. A fetch that has queued this long and that
+# nobody waits for is dropped, so that such a backlog cannot grow in front of other readers.
+MAX_UNWANTED_WAIT = 3.0
 # Not a name that a Dataset can have.
 PEER_LANE = "/peers"
 
@@ -116,9 +119,11 @@ class Fetcher:
             if not (fetch.tiers or fetch.whole):
                 return
             fetch.advance(Stage.QUEUED)
-            wanted_lane = PEER_LANE if fetch.peers else errand.dataset.name
+            wanted_lane, queued = PEER_LANE if fetch.peers else errand.dataset.name, time.monotonic()
             await self._transit.reserve(wanted_lane, fetch.block.size)
             lane = wanted_lane
+            if errand.purpose == "read" and not fetch.readers and time.monotonic() - queued > MAX_UNWANTED_WAIT:
+                return
             fetch.advance(Stage.FILLING)
             if not await self._fill_from_tier(fetch):
                 await self._fill(errand, fetch)

@@ -26,7 +26,7 @@ class Tiers:
 
     def _open(self, name: str, folder: Path | None, spec: CacheTierSpec | None) -> AnyTier:
         if spec is None:  # the pod is newer or older than its configuration
-            spec = CacheTierSpec(medium="SSD" if folder else "Memory", capacity=1).model_copy(update={"capacity": 0})
+            spec = CacheTierSpec.model_construct(medium="SSD" if folder else "Memory", capacity=0)
         if (spec.medium == "Memory") != (folder is None):
             usage = name if folder else f"{name}=DIR"
             raise ValueError(f"tier {name} has the medium {spec.medium}, so write --tier {usage}")

@@ -8,6 +8,7 @@ import time
 from collections import Counter, deque
 from contextlib import suppress
 from enum import Enum, auto
+from itertools import accumulate
 
 from tierline.slave.blocks import PIECE, BlockId, Buffer
 from tierline.slave.ledger import ORIGIN, Source
@@ -21,7 +22,7 @@ LANE_MEMORY = 48 * 1024 * 1024
 # A block that no tier took stays this long for peers and later ranges, unless its memory is needed.
 LINGER = 5.0
 # And this long, even then, for a reader that is still on its way to it.
-GRACE = 1.0
+GRACE = 0.25
 
 
 class Stage(Enum):
@@ -107,8 +108,8 @@ class Transit:
     @property
     def has_spare(self) -> bool:
         """Whether there is memory for a block that nobody is waiting for yet."""
-        idle = sum(weight(fetch.block.size) for fetch in self._lingering if not fetch.readers)
-        return not self._waiting and self.used - idle < LANE_MEMORY
+        needed = (weight(fetch.block.size) for fetch in self.fetches.values() if fetch.readers or not fetch.settled_at)
+        return not self._waiting and all(total < LANE_MEMORY for total in accumulate(needed))
 
     def try_reserve(self, lane: str, size: int) -> bool:
         if self._lanes[lane] + weight(size) > LANE_MEMORY or not self._free(weight(size)):
