@@ -20,7 +20,7 @@ Seconds = Annotated[float, BeforeValidator(parse_duration), Field(le=1e9)]
 
 
 class OriginEntry(Model):
-    bandwidth: Rate = Field(default="25Mi")
+    bandwidth: Rate = Field(default="25Mi", validate_default=True)
     stream_bandwidth: Rate | None = None
 
 
@@ -46,11 +46,11 @@ class Snapshot(Model):
     origin: OriginEntry = OriginEntry()
     nodes: list[NodeEntry]
     tasks: list[TaskEntry]
-    startup: Seconds = Field(default="2s")
-    cpu: Seconds = Field(default="1s")
-    cpu_per_gi: Seconds = Field(default="0s")
-    fetch_startup: Seconds = Field(default="50ms")
-    max_delay: Seconds = Field(default="10s")
+    startup: Seconds = Field(default="2s", validate_default=True)
+    cpu: Seconds = Field(default="1s", validate_default=True)
+    cpu_per_gi: Seconds = Field(default="0s", validate_default=True)
+    fetch_startup: Seconds = Field(default="50ms", validate_default=True)
+    max_delay: Seconds = Field(default="10s", validate_default=True)
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

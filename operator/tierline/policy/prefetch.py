@@ -152,7 +152,7 @@ class _Selection:
 
     def _add(self, index: int, task: Task) -> list[Read]:
         node = task.node or self._choose_node(task)
-        if node in self._turns:
+        if node is not None and node in self._turns:
             self._turns.move_to_end(node)
             self._load[node] += task.node is None
         reads: dict[Device, Read] = {}

@@ -43,7 +43,7 @@ class Learned:
     def history(self, job_class: str) -> ClassHistory:
         """The class's record, to add a run to."""
         classes, name = self._page.classes, job_class[:MAX_CLASS_NAME]
-        history = classes[name] = classes.pop(name, None) or ClassHistory.empty()
+        history = classes[name] = classes.pop(name, ClassHistory.empty())
         while len(classes) > MAX_CLASSES:
             del classes[next(iter(classes))]
         return history

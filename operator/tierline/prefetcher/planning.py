@@ -32,7 +32,7 @@ class Planner:
     async def plan(self, job: JobState, max_delay: float) -> policy.Plan:
         tasks = job.waiting(WAVES_PLANNED)[:MAX_TASKS_PLANNED]
         objects, slaves = await self._locate(tasks)
-        self.addresses = {one.node: one.address for one in slaves}
+        self.addresses = {one.node: one.address for one in slaves} or self.addresses
         cluster = {
             one.node: {
                 name: policy.Tier(self._learned.tier_bandwidth(name), room.capacity - one.pinned.get(name, 0))
@@ -114,7 +114,7 @@ def _assign(fetches: Sequence[policy.Fetch], tasks: Sequence[TaskState], pieces:
     """Replaces the errands that have not begun."""
     errands = defaultdict(list)
     for fetch in fetches:
-        blocks = defaultdict(list)
+        blocks: dict[master.Version, list[int]] = defaultdict(list)
         for block in fetch.blocks:
             version, indexes = pieces[block.name]
             blocks[version] += indexes

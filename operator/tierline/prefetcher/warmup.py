@@ -21,6 +21,8 @@ from tierline.wire.prefetcher import WarmProgress, WarmState
 
 CALLS_PER_NODE = 2
 MAX_CALLS = 16
+# An object may fail to load just because it changed after it was listed.
+TRIES = 3
 
 
 @dataclass
@@ -93,14 +95,19 @@ class Warmup:
         self._choose_nodes(slaves)
         lister = random.choice(slaves).address
         count = await self._count(lister)
-        if count.cached_objects < count.objects:
+        for _ in range(TRIES):
+            if count.cached_objects == count.objects:
+                break
+            self.error = ""
             if self.progress.state != "Partial":
                 self._show(count, listed=True)
             for name, node in self._nodes.items():
                 node.load = count.holders[name]
             await self._fill(lister, count, may_evict)
-            await self._cache.status()
+            self._choose_nodes((await self._cache.status()).slaves)
             count = await self._count(lister)
+            if not self.error:
+                break
         self._conclude(count, may_evict)
 
     def _choose_nodes(self, slaves: Sequence[master.Slave]) -> None:
