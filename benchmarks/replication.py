@@ -60,7 +60,9 @@ def k_medoids(problem, seed=0):
             fit = [
                 node
                 for node in ([turn] if turn < len(medoids) else nodes)
-                if node not in placement[file] and problem.sizes[file] <= free[node] and load[node] + shares[file] <= limit
+                if node not in placement[file]
+                and problem.sizes[file] <= free[node]
+                and load[node] + shares[file] <= limit
             ]
             if not fit:
                 return 2 - turn / len(replicas), None
@@ -94,9 +96,17 @@ def planned_share(problem, strategy):
 
 
 def compare(name, problems, target):
-    shares = {one: mean(planned_share(problem, one) for problem in problems) for one in ("DALM", "Popularity", "Uniform")}
+    shares = {
+        one: mean(planned_share(problem, one) for problem in problems) for one in ("DALM", "Popularity", "Uniform")
+    }
     detail = ", ".join(f"{strategy} {share:.3f}" for strategy, share in shares.items())
-    yield Row(f"{name}: less remote than Popularity", 100 * (1 - shares["DALM"] / shares["Popularity"]), "%", (">=", target), detail)
+    yield Row(
+        f"{name}: less remote than Popularity",
+        100 * (1 - shares["DALM"] / shares["Popularity"]),
+        "%",
+        (">=", target),
+        detail,
+    )
     found = [(problem, placement) for problem in problems if (placement := k_medoids(problem))]
     if found:
         share = mean(checked_share(*pair) for pair in found)
@@ -120,13 +130,17 @@ def at_scale():
     problem, began = community_problem(0, 10_000, 100_000, 100), time.perf_counter()
     placement = plan_replicas(problem).placement
     seconds = time.perf_counter() - began
-    detail = f"remoteShare {checked_share(problem, placement):.3f}, Popularity {planned_share(problem, 'Popularity'):.3f}"
+    detail = (
+        f"remoteShare {checked_share(problem, placement):.3f}, Popularity {planned_share(problem, 'Popularity'):.3f}"
+    )
     return Row("10,000 files, 100,000 dependencies, 100 nodes", seconds, " s", ("<", 30), detail)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--email", nargs=2, type=Path, metavar=("EDGES", "DEPARTMENTS"), help="SNAP email-Eu-core, as CSV")
+    parser.add_argument(
+        "--email", nargs=2, type=Path, metavar=("EDGES", "DEPARTMENTS"), help="SNAP email-Eu-core, as CSV"
+    )
     parser.add_argument("--seeds", type=int, default=5, help="of the paper's simulation")
     options = parser.parse_args()
     rows = list(compare("Paper's simulation", [paper_problem(seed) for seed in range(options.seeds)], 60))

@@ -82,7 +82,9 @@ def exact_placement(problem, counts):
     limit = (1 + problem.load_imbalance) * sum(problem.popularity) / len(nodes)
     shares = [round(scale * reads / count) for reads, count in zip(problem.popularity, counts, strict=True)]
     for node in nodes:
-        model.add(sum(row[node] * size for row, size in zip(on, problem.sizes, strict=True)) <= problem.capacities[node])
+        model.add(
+            sum(row[node] * size for row, size in zip(on, problem.sizes, strict=True)) <= problem.capacities[node]
+        )
         model.add(sum(row[node] * share for row, share in zip(on, shares, strict=True)) <= int(scale * limit))
     local = []
     for a, b, weight in problem.dependencies:

@@ -185,6 +185,15 @@ class Catalog:
                 return pin
         return None
 
+    def plan(self, bucket: str, key: str, nodes: frozenset[str] | None) -> None:
+        """The nodes that are to keep the object, or None if it is no longer replicated."""
+        if nodes is None:
+            self.replicas.pop((bucket, key), None)
+        else:
+            self.replicas[bucket, key] = nodes
+        if entry := self.get(bucket, key):
+            self.anchor(entry)
+
     def anchor(self, entry: Entry) -> None:
         """Protect what a pin or the replication plan needs. A faster copy of it stays free to come and go."""
         pin = self.pin(entry)
@@ -213,6 +222,9 @@ class Catalog:
     def _forget_ghosts(self, most: int) -> None:
         for _ in range(min(most, len(self._ghosts) - MAX_GHOSTS)):
             entry, _ = self._ghosts.popitem(last=False)
+            if (entry.bucket, entry.key) in self.replicas:  # its replicas are about to be remade
+                self._ghosts[entry] = None
+                continue
             self.regroup(entry, None)
             del self.buckets[entry.bucket].entries[entry.key]
 

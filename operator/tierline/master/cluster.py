@@ -42,9 +42,9 @@ _MAX_BORROWED = 10_000
 class Cluster:
     def __init__(self, config: Config) -> None:
         self.catalog, self.pods = Catalog(), PodTable()
-        self._usage = Usage(self.catalog, self.pods)
-        self.arbiter = Arbiter(self.catalog, self._usage)
-        self._directory = Directory(self.catalog, self._usage, self.arbiter)
+        self.usage = Usage(self.catalog, self.pods)
+        self.arbiter = Arbiter(self.catalog, self.usage)
+        self._directory = Directory(self.catalog, self.usage, self.arbiter)
         self.ledger = Ledger(self.pods)
         self.nodes: dict[str, Node] = {}
         # Each is called with every read that a slave reports.
@@ -205,7 +205,7 @@ class Cluster:
         for listener in self.read_listeners:
             listener(read)
         entry = self.catalog.enter(read.version)
-        self._usage.read(entry, read.pod, read.size)
+        self.usage.read(entry, read.pod, read.size)
         if read.source == "peer":
             node.borrowed[read.version] = node.borrowed.pop(read.version, 0) + read.size
             if len(node.borrowed) > _MAX_BORROWED:

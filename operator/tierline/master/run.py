@@ -14,6 +14,7 @@ from tierline.master.census import Census
 from tierline.master.cluster import Cluster
 from tierline.master.leases import Leases
 from tierline.master.locate import Locator, located
+from tierline.master.replication import Replication
 from tierline.master.slaves import AnySlave
 from tierline.store.errors import InvalidArgument, NoSuchBucket
 from tierline.wire import master as wire
@@ -33,6 +34,7 @@ class Master(Collector):
         self.cluster = Cluster(daemon.config.current)
         self._slave = AnySlave(self.cluster, daemon.client)
         self.census = Census(self.cluster, self._slave)
+        self.replication = Replication(self.cluster, daemon.client)
 
     def serve(self) -> None:
         server = self._daemon.server
@@ -50,6 +52,7 @@ class Master(Collector):
     async def follow_config(self) -> None:
         async for config in self._daemon.config.versions():
             self.cluster.configure(config)
+            self.replication.follow()
 
     async def maintain(self) -> None:
         self._leases.prune()
@@ -57,6 +60,7 @@ class Master(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from status.cache_metrics(self.cluster)
+        yield from status.replication_metrics(self.replication.status())
         leases = self._leases
         yield CounterMetricFamily("tierline_master_invalidations", "Writes made known to slaves.", leases.invalidations)
         yield CounterMetricFamily(
@@ -93,7 +97,11 @@ class Master(Collector):
         return wire.Locations(await Locator(self.cluster, self._slave, request).answer(), status.slaves(self.cluster))
 
     async def _where(self, request: wire.Versions) -> wire.Whereabouts:
-        return wire.Whereabouts([located(version, self.cluster.catalog.exact(version)) for version in request.versions])
+        entries = [self.cluster.catalog.exact(version) for version in request.versions]
+        for entry in entries if request.group else ():
+            if entry and entry.holds:
+                self.cluster.usage.adopt(entry, request.group)
+        return wire.Whereabouts(list(map(located, request.versions, entries)))
 
     async def _evict(self, request: wire.Evict) -> wire.Evicted:
         try:
@@ -111,6 +119,7 @@ class Master(Collector):
             slaves=status.slaves(cluster),
             tiers=status.tiers(cluster),
             datasets=status.datasets(cluster, self.census.latest()),
+            replication=self.replication.status(),
             traffic=ledger.total,
             nodes={name: traffic for name, traffic in ledger.nodes.items() if name in cluster.nodes},
             prefetched=ledger.prefetched,
@@ -132,3 +141,4 @@ async def run_master(daemon: Daemon, alone: bool = False) -> AsyncIterator[Maste
     finally:
         REGISTRY.unregister(master)
         master.census.close()
+        await master.replication.close()

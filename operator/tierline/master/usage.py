@@ -36,6 +36,12 @@ class Usage:
             self._use(entry, self._pods.job_of(lookup.pod) or lookup.purpose, 0)
             entry.progress = 0
 
+    def adopt(self, entry: Entry, name: str) -> None:
+        """A warm-up found the object cached. A running job's set stays whole, and is safe in any case."""
+        if not self.in_use(entry.data):
+            entry.moves = 0
+            self._file(entry, name)
+
     def read(self, entry: Entry, pod: str, size: int) -> None:
         self._file(entry, self._declared(entry, pod))
         self._use(entry, self._pods.job_of(pod), size)

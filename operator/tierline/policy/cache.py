@@ -149,7 +149,7 @@ class Cache(ABC):
         return Admission(self.free).take((one for one in self.worst_first() if not spared(one.data)), need)
 
     def worst_first(self) -> Iterator[Resident]:
-        return iter(self._queue)
+        yield from self._queue
 
     def evicting(self, victim: Resident) -> None:  # noqa: B027
         """Called before a victim's bytes are taken off the books."""

@@ -301,6 +301,8 @@ class Locations(Struct, frozen=True):
 
 class Versions(Struct, frozen=True):
     versions: list[Version]
+    # A warm-up's set. What is cached already joins it, so that loading the rest does not evict that.
+    group: str = ""
 
 
 class Whereabouts(Struct, frozen=True):

@@ -18,7 +18,7 @@ def replica_counts(problem: Problem) -> list[int]:
     counter = _Counter(problem)
     # The total is itself a variable. Try a spread of totals, then a finer one about the best.
     low, high = sum(least), sum(counter.share_out(len(least) * counter.most))
-    tried = {}
+    tried: dict[int, list[int]] = {}
     while True:
         step = max(1, -(-(high - low) // _TOTALS_TRIED))
         tried |= {total: counter.share_out(total) for total in (*range(low, high, step), high) if total not in tried}

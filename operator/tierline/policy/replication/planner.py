@@ -11,7 +11,7 @@ from tierline.policy.replication.start import Neighbours, first_placement
 _STEPS = 1500
 _WORK = 60_000_000
 _STEP_OVERHEAD = 20
-_HEAT = 0.3
+_HEAT = 0.2
 # Below this many replicas a search is so short that several are run.
 _TINY = 40
 # A steady plan is changed only for this much less remote share or peak load.

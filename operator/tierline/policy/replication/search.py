@@ -27,7 +27,9 @@ class Search:
         # By file. A load is a share of the limit.
         limit = problem.load_limit or 1
         self._mask = [sum(1 << node for node in nodes) for nodes in placement]
-        self._share = [reads / max(len(nodes), 1) / limit for reads, nodes in zip(problem.popularity, placement, strict=True)]
+        self._share = [
+            reads / max(len(nodes), 1) / limit for reads, nodes in zip(problem.popularity, placement, strict=True)
+        ]
         self._replicas: list[list[int]] = [[] for _ in placement]
         self._today = [sum(1 << node for node in nodes) for nodes in problem.current] or [0] * len(placement)
         stored = sum(problem.sizes[file] for file in self._file) or 1

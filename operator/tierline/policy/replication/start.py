@@ -79,7 +79,12 @@ class _Packing:
     def by_dependency(self, file: int) -> Callable[[int], object]:
         near, load = self._near(file, self.placement), self._load
         most = self._limit - self._problem.popularity[file] / self._counts[file]
-        return lambda node: (load[node] > most, -near.get(node, 0) * (load[node] <= most), load[node], -self._free[node])
+        return lambda node: (
+            load[node] > most,
+            -near.get(node, 0) * (load[node] <= most),
+            load[node],
+            -self._free[node],
+        )
 
     def by_most_room(self, file: int) -> Callable[[int], object]:
         return lambda node: (-self._free[node], self._load[node])

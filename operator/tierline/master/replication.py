@@ -1,0 +1,48 @@
+"""Runs a replicator for each ReplicationPolicy, and feeds it the reads of the Datasets that name it."""
+
+import asyncio
+
+from tierline.master.cluster import Cluster
+from tierline.master.replicator import Replicator
+from tierline.wire.client import RpcClient
+from tierline.wire.daemon import every
+from tierline.wire.master import Read, ReplicationStatus
+
+_STEP_SECONDS = 0.5
+
+
+class Replication:
+    def __init__(self, cluster: Cluster, client: RpcClient) -> None:
+        self._cluster, self._client = cluster, client
+        self._running: dict[str, tuple[Replicator, list[asyncio.Task[None]]]] = {}
+        cluster.read_listeners.append(self._learn)
+
+    def follow(self) -> None:
+        """Call as soon as the configuration has changed."""
+        policies = self._cluster.config.replication
+        for name in self._running.keys() - policies.keys():
+            self._stop(name)
+        for name in policies.keys() - self._running.keys():
+            replicator = Replicator(name, self._cluster, self._client)
+            steps = (replicator.plan_if_due, replicator.carry_out)
+            self._running[name] = replicator, [asyncio.create_task(every(_STEP_SECONDS, step)) for step in steps]
+
+    def status(self) -> dict[str, ReplicationStatus]:
+        return {name: replicator.status() for name, (replicator, _) in self._running.items()}
+
+    async def close(self) -> None:
+        tasks = [task for name in list(self._running) for task in self._stop(name)]
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _stop(self, name: str) -> list[asyncio.Task[None]]:
+        replicator, tasks = self._running.pop(name)
+        for task in tasks:
+            task.cancel()
+        replicator.close()
+        return tasks
+
+    def _learn(self, read: Read) -> None:
+        version = read.version
+        policy = self._cluster.config.datasets[version.bucket].spec.replication_policy
+        if policy in self._running:
+            self._running[policy][0].learner.read(read.pod, f"{version.bucket}/{version.key}", read.size / version.size)
