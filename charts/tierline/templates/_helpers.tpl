@@ -51,6 +51,7 @@ securityContext:
 image: {{ include "tierline.image" . | quote }}
 imagePullPolicy: {{ .Values.image.pullPolicy }}
 {{ include "tierline.restricted" . }}
+terminationMessagePolicy: FallbackToLogsOnError
 env:
   - {name: POD_NAME, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
   - {name: POD_NAMESPACE, valueFrom: {fieldRef: {fieldPath: metadata.namespace}}}

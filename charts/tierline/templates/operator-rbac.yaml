@@ -13,7 +13,7 @@ metadata:
 rules:
   - apiGroups: [tierline.io]
     resources: ["*"]
-    verbs: [get, list, watch, patch, update]
+    verbs: [get, list, watch, patch]
   # Only by name: it can neither list nor watch these.
   - {apiGroups: [""], resources: [secrets, configmaps], verbs: [get, create, patch, delete]}
   # It must hold what it grants to a team's daemons.

@@ -26,4 +26,3 @@ spec:
             - --timeout={{ .Values.uninstall.timeoutSeconds }}
             {{- include "tierline.workloadFlags" . | nindent 12 }}
           resources: {{ toJson .Values.operator.resources }}
-          terminationMessagePolicy: FallbackToLogsOnError

@@ -47,6 +47,14 @@ def is_ready(resource):
     return condition(resource).get("status") == "True" and "deletionTimestamp" not in resource["metadata"]
 
 
+def fail_if_crashing(pod):
+    """Ends a wait early, for a pod that keeps failing by itself."""
+    for container in pod["status"].get("containerStatuses", []):
+        end = container["state"].get("terminated") or container["lastState"].get("terminated", {})
+        if container["restartCount"] >= 2 and not container["ready"] and end.get("exitCode") in (1, 2):
+            raise RuntimeError(f"{pod['metadata']['name']} keeps crashing: {end.get('message', '')}")
+
+
 class Scope:
     """kubectl, in one namespace."""
 
@@ -136,8 +144,19 @@ class Cluster(Scope):
             *("--wait=hookOnly", *flags),
             stdin=json.dumps(values),
         )
-        self.wait_rolled_out()
-        eventually(lambda: len(self.list("pods", "app.kubernetes.io/component=operator")) == len(self.pods("operator")))
+        eventually(self._runs_newest)
+
+    def _runs_newest(self):
+        deployments = self.list("deployments")
+        wanted = {one["spec"]["template"]["spec"]["containers"][0]["image"] for one in deployments}
+        pods = self.list("pods", "app.kubernetes.io/component in (operator, scheduler)")
+        new = [pod for pod in pods if pod["spec"]["containers"][0]["image"] in wanted]
+        for pod in new:
+            fail_if_crashing(pod)
+        count = sum(one["spec"]["replicas"] for one in deployments)
+        seen = all(one["status"].get("observedGeneration") == one["metadata"]["generation"] for one in deployments)
+        updated = sum(one["status"].get("updatedReplicas", 0) for one in deployments)
+        return seen and updated == count == len(pods) == sum(map(is_ready, new))
 
     def on_node(self, node, *command):
         return run(_SCRIPT, "nodes", "exec", node, *command)

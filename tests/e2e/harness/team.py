@@ -15,6 +15,7 @@ from tests.e2e.harness.cluster import (
     Scope,
     condition,
     eventually,
+    fail_if_crashing,
     is_ready,
     namespace,
     remove_namespace,
@@ -96,6 +97,8 @@ class Team(Scope):
         def ready():
             found = [self.get(one) for one in which] or self.list("tierline")
             waiting = {f"{one['kind']}/{one['metadata']['name']}": condition(one) for one in found if not is_ready(one)}
+            for pod in self.list("pods") if waiting else ():
+                fail_if_crashing(pod)
             assert not waiting, waiting
             return True
 
