@@ -54,14 +54,10 @@ def write_block(path: Path, block: BlockId, data: Buffer) -> None:
         for start in range(0, len(view), CHUNK):
             running = crc32c(view[start : start + CHUNK], running)
             sums.append(running)
-    try:
-        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-            file.write(header + struct.pack(f"<{len(sums)}I", *sums))
-            file.write(data)
-    except OSError:
-        with suppress(OSError):
-            path.unlink()
-        raise
+    # Not truncated, since a zoned disk's slot would lose its place.
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+        file.write(header + struct.pack(f"<{len(sums)}I", *sums))
+        file.write(data)
 
 
 def identify(path: str) -> BlockId:
@@ -74,7 +70,7 @@ def identify(path: str) -> BlockId:
             block = _decode_identity(file.read(length))
         except (struct.error, DecodeError, UnicodeError) as error:
             raise Damaged("its header is unreadable") from error
-        if file_name(block) != os.path.basename(path) or os.fstat(file.fileno()).st_size != file_size(block):
+        if file_name(block) != os.path.basename(path) or os.fstat(file.fileno()).st_size < file_size(block):
             raise Damaged("its name or length does not match its header")
     return block
 

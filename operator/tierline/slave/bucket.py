@@ -8,16 +8,17 @@ from typing import TypeVar
 from tierline.s3.backend import Bucket
 from tierline.slave.blocks import BlockId
 from tierline.slave.dataset import Dataset, Datasets
+from tierline.slave.drafts import writer
 from tierline.slave.fetcher import Errand
 from tierline.slave.lease import Lease
 from tierline.slave.ledger import Ledger
 from tierline.slave.reader import Reader
-from tierline.slave.tasks import Tasks
 from tierline.slave.tiers import Tiers
 from tierline.store import ALWAYS, Attributes, Body, Chunk, Condition, ObjectInfo, Page, Part, Store, StoreError
 from tierline.store.errors import AccessDenied
 from tierline.wire.config import LiveConfig
 from tierline.wire.master import BLOCK_SIZE
+from tierline.wire.tasks import Tasks
 
 Committed = TypeVar("Committed", bound=ObjectInfo | None)
 MAX_BUCKETS = 4096
@@ -29,6 +30,8 @@ class CacheBackend:
     ) -> None:
         # Buckets that are no Dataset, each made from the caller's access key id.
         self.extra: dict[str, Callable[[str], Bucket]] = {}
+        # Told of each commit: caller, bucket, key, and the size or None for a delete.
+        self.on_write: Callable[[str, str, str, int | None], None] = lambda *_: None
         self.writes = Tasks()
         self.datasets, self.tiers, self.reader, self.lease, self.ledger = datasets, tiers, reader, lease, ledger
         self._config = config
@@ -134,6 +137,7 @@ class CachedBucket:
     def _for_writing(self) -> Store:
         if self.dataset.config.closing:
             raise AccessDenied(f"the Dataset {self.dataset.name} is being deleted, and takes no more writes")
+        writer.set(self._caller)
         return self.dataset.store
 
     async def _commit(self, key: str, write: Awaitable[Committed]) -> Committed:
@@ -146,7 +150,9 @@ class CachedBucket:
                 self._backend.writes.spawn(self._invalidate_quietly(key))
             raise
         self._backend.datasets.forget(self.dataset.name, [key])
-        invalidation = self._backend.lease.invalidate(self.dataset.name, key, result.etag if result else None)
+        size, etag = (result.size, result.etag) if isinstance(result, ObjectInfo) else (None, None)
+        self._backend.on_write(self._caller, self.dataset.name, key, size)
+        invalidation = self._backend.lease.invalidate(self.dataset.name, key, etag)
         await asyncio.shield(self._backend.writes.spawn(invalidation))  # it goes on if the client hangs up
         return result
 

@@ -17,12 +17,12 @@ from tierline.slave.loader import Loader
 from tierline.slave.orders import Orders
 from tierline.slave.reader import Reader
 from tierline.slave.reporter import Reporter
-from tierline.slave.tasks import Tasks
 from tierline.slave.tiers import AnyTier, Tiers
 from tierline.slave.transit import Transit
 from tierline.store import StoreError
 from tierline.wire.daemon import Daemon, background, every
 from tierline.wire.master import RENEW_SECONDS, REPORT_SECONDS
+from tierline.wire.tasks import Tasks
 
 # How long a slave that is stopping lets fetches reach its tiers, and writes reach the other slaves.
 CLOSING_GRACE = 3.0

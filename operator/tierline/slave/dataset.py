@@ -12,13 +12,13 @@ from tierline.slave.lease import Lease
 from tierline.slave.ledger import BUFFER, ORIGIN, Ledger, Source
 from tierline.slave.metadata import MEMORY, Metadata
 from tierline.slave.seams import LocalCopies
-from tierline.slave.tasks import Tasks
 from tierline.slave.tiers import Tiers
 from tierline.store import Chunk, ObjectInfo, Page, Store, StoreError
 from tierline.store.errors import NoSuchBucket, NoSuchKey, ServiceUnavailable, VersionChanged
 from tierline.wire.config import Config, DatasetConfig
 from tierline.wire.daemon import Daemon
 from tierline.wire.master import Version
+from tierline.wire.tasks import Tasks
 
 if TYPE_CHECKING:
     from tierline.slave.pooled import PooledStore

@@ -26,6 +26,7 @@ from tierline.slave.blocks import PIECE, BlockId, Buffer, allocate
 from tierline.slave.folder import BlockFolder
 from tierline.slave.libc import in_page_cache
 from tierline.slave.readbuffers import ReadBuffers
+from tierline.slave.seams import Slots
 from tierline.slave.tier import Block, BlockLost, Keeper, Tier
 from tierline.store import Chunk
 from tierline.wire.master import TierRoom
@@ -54,6 +55,7 @@ class DiskTier(Tier[DiskBlock]):
     def __init__(self, name: str, spec: CacheTierSpec, keeper: Keeper, folder: Path) -> None:
         super().__init__(name, spec, keeper)
         self.folder = folder
+        self.slots: Slots | None = None
         self._files = BlockFolder(folder / SUBFOLDER)
         self._writer = ThreadPoolExecutor(1, f"{name}-write")
         self._readers = ThreadPoolExecutor(8, f"{name}-read")
@@ -67,6 +69,11 @@ class DiskTier(Tier[DiskBlock]):
         self._probe_due = math.inf
 
     @property
+    def limit(self) -> int:
+        capacity = min(self.spec.capacity, self.slots.capacity) if self.slots else self.spec.capacity
+        return max(0, capacity - self.held_back)
+
+    @property
     def room(self) -> TierRoom:
         room = super().room
         if not self._writable:
@@ -77,6 +84,9 @@ class DiskTier(Tier[DiskBlock]):
     @property
     def _writable(self) -> bool:
         return self._claimed and self._resting_until <= time.monotonic() < self._probe_due
+
+    def file_of(self, block: BlockId) -> Path:
+        return self._files.file_of(block)
 
     def fits(self, block: BlockId) -> bool:
         return self._writable and super().fits(block)
@@ -115,7 +125,7 @@ class DiskTier(Tier[DiskBlock]):
         return view[start - first : stop - first]
 
     async def load(self, block: BlockId) -> Buffer:
-        kept, path, data = self._find(block), self._files.file_of(block), allocate(block.size)
+        kept, path, data = self._find(block), self.file_of(block), allocate(block.size)
         try:
             await self._in_reader(lambda: BlockFile(path, block).read_into(memoryview(data), 0))
         except (OSError, Damaged) as error:
@@ -153,7 +163,7 @@ class DiskTier(Tier[DiskBlock]):
 
     async def close(self) -> None:
         self._claimed = False
-        with suppress(TimeoutError):
+        with suppress(TimeoutError, RuntimeError):  # the latter if it is closed already
             await _patiently(self._writer, self._files.release)
         self._writer.shutdown(wait=False, cancel_futures=True)
         self._readers.shutdown(wait=False, cancel_futures=True)
@@ -194,7 +204,7 @@ class DiskTier(Tier[DiskBlock]):
             raise
 
     async def _open_file(self, block: BlockId, kept: DiskBlock) -> BlockFile:
-        path = self._files.file_of(block)
+        path = self.file_of(block)
         file = await self._in_reader(lambda: BlockFile(path, block))
         if self.blocks.get(block) is kept:
             kept.file = file
@@ -213,18 +223,25 @@ class DiskTier(Tier[DiskBlock]):
         if self.errors[kind].bit_count() == 1:  # ever more rarely, since a dying disk fails every request
             log.warning("tier %s, %s error %d: %s", self.name, kind, self.errors[kind], str(error) or "timed out")
 
-    def _charge(self, block: BlockId) -> int:
+    def charge(self, block: BlockId) -> int:
+        if self.slots:
+            return self.slots.size
         size = file_size(block)
         return size + -size % 4096 + _DIRECTORY_ENTRY
 
     async def _write(self, block: BlockId, data: Buffer) -> DiskBlock | None:
-        path = self._files.file_of(block)
+        def write() -> None:
+            path = self.file_of(block)
+            if self.slots:
+                self.slots.take(path, block)
+            write_block(path, block, data)
+
         try:
-            await _patiently(self._writer, lambda: write_block(path, block, data))
+            await _patiently(self._writer, write)
         except OSError as error:
             self._count("full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "write", error)
             self._resting_until = time.monotonic() + REST
-            self._submit(lambda: self._unlink(block))  # a write that timed out may yet finish
+            self._submit(lambda: self._unlink(block))  # also after a write that timed out and may yet finish
             return None
         return DiskBlock()
 
@@ -245,7 +262,7 @@ class DiskTier(Tier[DiskBlock]):
 
     def _unlink(self, block: BlockId) -> None:
         with suppress(OSError):
-            self._files.file_of(block).unlink()
+            (self.slots.give_back if self.slots else Path.unlink)(self.file_of(block))
 
 
 async def _patiently(threads: ThreadPoolExecutor, work: Callable[[], Result]) -> Result:

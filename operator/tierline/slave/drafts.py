@@ -2,9 +2,11 @@
 
 import secrets
 from collections.abc import AsyncIterator, Sequence
+from contextvars import ContextVar
 from typing import cast
 
 from tierline.api.tier import Medium
+from tierline.policy.job_classes import tier_order
 from tierline.slave import seams
 from tierline.slave.blocks import BlockId, Buffer, allocate, block_count
 from tierline.slave.dataset import Dataset
@@ -18,6 +20,9 @@ from tierline.wire.master import BLOCK_SIZE
 DRAFTS = "/drafts"
 # One draft may take this share of a tier. A larger one would only push everything else out.
 MAX_SHARE = 0.5
+
+# The access key id whose write is passing through the pool's store.
+writer = ContextVar("writer", default="")
 
 
 class Draft:
@@ -65,7 +70,11 @@ class Copies:
         self._dataset, self._tiers, self._transit = dataset, tiers, transit
 
     def draft(self, size: int, media: Sequence[Medium]) -> Draft | None:
-        for tier in self._tiers:
+        tiers = list(self._tiers)
+        if writer.get() in self._tiers.permanent_writers:
+            names = tier_order({tier.name: tier.spec for tier in tiers}, permanent=True)
+            tiers = [self._tiers.named[name] for name in names]
+        for tier in tiers:
             if tier.spec.medium in media and size <= MAX_SHARE * tier.room.capacity:
                 return Draft(tier, self._transit, size)
         return None

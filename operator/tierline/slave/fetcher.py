@@ -12,7 +12,6 @@ from tierline.slave.dataset import Dataset
 from tierline.slave.lease import Lease
 from tierline.slave.ledger import PEER, Ledger, Source
 from tierline.slave.orders import Orders
-from tierline.slave.tasks import Tasks
 from tierline.slave.tier import BlockLost
 from tierline.slave.tiers import Tiers
 from tierline.slave.transit import Fetch, Stage, Transit
@@ -20,6 +19,7 @@ from tierline.store import Chunk, ObjectInfo, StoreError
 from tierline.store.errors import ServiceUnavailable
 from tierline.wire import master, slave
 from tierline.wire.daemon import Daemon
+from tierline.wire.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
@@ -125,7 +125,7 @@ class Fetcher:
             if errand.purpose == "read" and not fetch.readers and time.monotonic() - queued > MAX_UNWANTED_WAIT:
                 return
             fetch.advance(Stage.FILLING)
-            if not await self._fill_from_tier(fetch):
+            if not fetch.filled and not await self._fill_from_tier(fetch):
                 await self._fill(errand, fetch)
             fetch.advance(Stage.FILLED)
             lingers = not await self._keep(errand, fetch)

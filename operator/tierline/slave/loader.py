@@ -8,7 +8,7 @@ from tierline.slave.blocks import BlockId, block_count
 from tierline.slave.dataset import Dataset
 from tierline.slave.fetcher import Errand, Fetcher
 from tierline.slave.tiers import AnyTier, Tiers
-from tierline.slave.transit import Fetch, Transit
+from tierline.slave.transit import Fetch, Stage, Transit
 from tierline.store.errors import InvalidArgument
 from tierline.wire import slave
 from tierline.wire.master import BLOCK_SIZE
@@ -57,6 +57,8 @@ class Loader:
             result.refused.append(block.key)
             return
         fetch = Fetch(block, 0, whole=False)
+        if running and running.stage is Stage.FILLED:  # a reader has just had it, and no tier took it then
+            fetch.buffer, fetch.filled, fetch.source = running.buffer, running.filled, running.source
         self._fetcher.start(errand, [fetch])
         await fetch.settled()
         if fetch.error:

@@ -37,7 +37,7 @@ class MemoryTier(Tier[MemoryBlock]):
             return kept.data
         raise BlockLost
 
-    def _charge(self, block: BlockId) -> int:
+    def charge(self, block: BlockId) -> int:
         return block.size
 
     def _taken(self) -> int:

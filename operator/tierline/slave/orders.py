@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from tierline.slave.dataset import Datasets
-from tierline.slave.tasks import Signal
 from tierline.slave.tier import BlockLost
 from tierline.slave.tiers import Tiers
 from tierline.wire.master import Order
+from tierline.wire.tasks import Signal
 
 # Past this, a slow disk is not worth waiting for, and a tier makes its own room.
 PATIENCE = 5.0

@@ -8,6 +8,7 @@ from pathlib import Path
 from tierline.s3.server import serve_s3
 from tierline.slave.cache import Cache
 from tierline.slave.metrics import exported
+from tierline.slave.scratch.run import run_scratch
 from tierline.slave.service import Service
 from tierline.wire.daemon import Daemon
 
@@ -21,5 +22,9 @@ async def run_slave(daemon: Daemon, listener: socket.socket, tiers: Mapping[str,
     cache = Cache(daemon, tiers)
     Service(cache).register(daemon.server)
     with exported(cache):
-        async with cache.running(), serve_s3(cache.backend, listener, lambda: daemon.server.ready):
+        async with (
+            run_scratch(daemon, cache),
+            cache.running(),
+            serve_s3(cache.backend, listener, lambda: daemon.server.ready),
+        ):
             yield cache

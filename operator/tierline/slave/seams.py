@@ -1,9 +1,11 @@
-"""What the cache offers to a store that sits between it and the origin."""
+"""Where other parts plug into the cache: a pool's store above the origin, and a zoned disk below a tier."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Protocol
 
 from tierline.api.tier import Medium
+from tierline.slave.blocks import BlockId
 from tierline.store import Body, ObjectInfo
 
 
@@ -32,3 +34,19 @@ class LocalCopies(Protocol):
         Parts that went to other nodes are simply missing. True if the whole object is now here. Never raises,
         and discards the drafts.
         """
+
+
+class Slots(Protocol):
+    """Files of one size at known places on a disk, which blocks overwrite in place. Both methods block."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def capacity(self) -> int: ...
+
+    def take(self, path: Path, block: BlockId) -> None:
+        """Put a free slot at `path`, or raise ENOSPC."""
+
+    def give_back(self, path: Path) -> None:
+        """In place of deleting the file."""

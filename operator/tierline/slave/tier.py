@@ -85,7 +85,8 @@ class Tier(ABC, Generic[Kept]):
         """The whole block, which nobody may change. Raises `BlockLost`."""
 
     @abstractmethod
-    def _charge(self, block: BlockId) -> int: ...
+    def charge(self, block: BlockId) -> int:
+        """The room that the block takes here."""
 
     @abstractmethod
     async def _write(self, block: BlockId, data: Buffer) -> Kept | None: ...
@@ -108,7 +109,7 @@ class Tier(ABC, Generic[Kept]):
 
     def fits(self, block: BlockId) -> bool:
         """Whether it can be stored with no eviction."""
-        return self._has_room(self._charge(block))
+        return self._has_room(self.charge(block))
 
     async def store(self, block: BlockId, data: Buffer, group: str = "") -> bool:
         """Nobody may change `data` afterwards. No block of the same `group` is evicted for it."""
@@ -116,7 +117,7 @@ class Tier(ABC, Generic[Kept]):
             await storing.wait()
         if block in self.blocks:
             return True
-        charge = self._charge(block)
+        charge = self.charge(block)
         if not self._make_room(charge, group):
             return False
         self._storing[block] = asyncio.Event()
@@ -158,7 +159,7 @@ class Tier(ABC, Generic[Kept]):
                 self._evict_one(next(iter(self.blocks)))
 
     def _enter(self, block: BlockId, kept: Kept, group: str = "") -> None:
-        kept.charge, kept.group = self._charge(block), group
+        kept.charge, kept.group = self.charge(block), group
         self.blocks[block] = kept
         self.charged += kept.charge
         self.payload += block.size

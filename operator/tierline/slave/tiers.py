@@ -1,6 +1,6 @@
 """This node's tiers, fastest first."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ class Tiers:
         self.named = {name: self._open(name, folder, config.tiers.get(name)) for name, folder in folders.items()}
         self.by_speed: list[AnyTier] = []
         self.on_change: Callable[[BlockId, str, bool], None] = lambda *_: None
+        # Callers whose output is there to stay, and so should leave the fast disks to temporary data.
+        self.permanent_writers: Container[str] = ()
         self._ledger = ledger
         self._pins: dict[str, tuple[str, ...]] = {}
         self.configure(config)

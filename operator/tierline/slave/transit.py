@@ -12,8 +12,8 @@ from itertools import accumulate
 
 from tierline.slave.blocks import PIECE, BlockId, Buffer
 from tierline.slave.ledger import ORIGIN, Source
-from tierline.slave.tasks import Signal
 from tierline.store import Chunk, StoreError
+from tierline.wire.tasks import Signal
 
 MEMORY = 80 * 1024 * 1024
 # A lane is one origin, or the peers. None may take everything: a stalled origin must not stop the others, and slaves
