@@ -1,0 +1,101 @@
+import asyncio
+
+import pytest
+
+from tierline.slave import metadata as module
+from tierline.slave.metadata import Metadata
+from tierline.store import ObjectInfo
+from tierline.store.errors import NoSuchKey
+
+
+class World:
+    """The clock, the lease, and an origin that answers when the test says so."""
+
+    def __init__(self):
+        self.now, self.until = 0.0, 1000.0
+        self.questions, self.superseded = [], []
+        self.metadata = Metadata(self, self.ask, self.superseded.append)
+        self.metadata.max_staleness = 60
+
+    @property
+    def held(self):
+        return self.now < self.until
+
+    async def ask(self, key):
+        self.questions.append(asyncio.get_running_loop().create_future())
+        return ObjectInfo(key, 1, await self.questions[-1], 0)
+
+    async def begin(self):
+        task = asyncio.create_task(self.metadata.head("key"))
+        for _ in range(3):
+            await asyncio.sleep(0)
+        return task
+
+    async def learn(self, etag):
+        task = await self.begin()
+        self.questions[-1].set_result(etag)
+        return await task
+
+
+@pytest.fixture
+def world(monkeypatch):
+    world = World()
+    monkeypatch.setattr(module, "monotonic", lambda: world.now)
+    return world
+
+
+async def test_staleness_counts_from_the_question(world):
+    task = await world.begin()
+    world.now = 59
+    world.questions[0].set_result("one")
+    assert await task is world.metadata.head_now("key")
+
+    world.now = 60
+    assert world.metadata.head_now("key") is None
+
+
+async def test_nothing_is_trusted_without_the_lease(world):
+    await world.learn("one")
+    world.until = 0
+
+    assert world.metadata.head_now("key") is None
+    first, second = await world.begin(), await world.begin()
+    world.questions[2].set_result("three")
+    world.questions[1].set_result("two")
+    assert ((await first).etag, (await second).etag) == ("two", "three")
+    world.until = 1000
+    assert world.metadata.head_now("key").etag == "three"
+
+
+@pytest.mark.parametrize("forget", [lambda metadata: metadata.forget("key"), Metadata.forget_all])
+async def test_a_look_up_that_a_write_overtook_is_neither_joined_nor_kept(world, forget):
+    early = await world.begin()
+    forget(world.metadata)
+    assert (await world.learn("new")).etag == "new"
+
+    world.questions[0].set_result("old")
+    await early
+
+    assert world.metadata.head_now("key").etag == "new"
+
+
+async def test_readers_share_a_look_up_that_outlives_the_first(world):
+    first, second = await world.begin(), await world.begin()
+    first.cancel()
+    [question] = world.questions
+    question.set_result("one")
+
+    assert (await second).etag == "one"
+
+
+async def test_a_changed_or_deleted_object_gives_up_its_blocks(world):
+    for etag in ("one", "one", "two"):
+        await world.learn(etag)
+        world.now += 60
+    task = await world.begin()
+    world.questions[-1].set_exception(NoSuchKey("gone"))
+    with pytest.raises(NoSuchKey):
+        await task
+
+    assert [info.etag for info in world.superseded] == ["one", "two"]
+    assert world.metadata.weight == 0
