@@ -1,7 +1,7 @@
 """Measures and removes pods' scratch directories: `python -m tierline.slave.scratch.janitor TIER_FOLDER...`.
 
-Pods write as any user, so this takes root. It therefore runs apart from the slave, with no network port and nothing
-but the standard library. The two talk through files: the janitor writes sizes, and the slave says what may go.
+Pods write as any user, so this takes root. It therefore runs apart from the slave, with no key and no port.
+The two talk through files: the janitor writes sizes, and the slave says what may go.
 """
 
 import json
@@ -13,9 +13,10 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-PODS = "pods"
-SIZES = "scratch/sizes.json"
-FINISHED = "scratch/finished.json"
+from tierline.wire.folders import PODS_FOLDER, SCRATCH_FOLDER
+
+SIZES = f"{SCRATCH_FOLDER}/sizes.json"
+FINISHED = f"{SCRATCH_FOLDER}/finished.json"
 _PAUSE = 0.5
 
 
@@ -38,7 +39,7 @@ def write_note(path: Path, note: dict[str, int]) -> None:
 
 
 def tidy(folder: Path) -> None:
-    pods = folder / PODS
+    pods = folder / PODS_FOLDER
     pods.mkdir(exist_ok=True)
     # The kubelet gives each pod's directory the mode of this one.
     if pods.stat().st_mode & 0o777 != 0o777:

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
+from tierline.slave.scratch import metrics
 from tierline.slave.scratch.meter import Meter
 from tierline.slave.scratch.pieces import Pieces
 from tierline.slave.scratch.space import Space
@@ -46,6 +47,7 @@ class Link:
         self.permanent.update(self.guidance.permanent)
         self._meter.forget(self.guidance.forgotten)
         await self._pieces.drop(self.guidance.drop)
+        metrics.SYNCS.inc()
 
     async def call(self, method: Call[Request, Reply], request: Callable[[wire.Sender], Request]) -> Reply:
         deadline = time.monotonic() + PATIENCE

@@ -14,6 +14,7 @@ from msgspec import DecodeError, Struct, msgpack
 from tierline.api.units import format_size
 from tierline.policy.job_classes import tier_order
 from tierline.slave.blocks import BlockId, allocate, block_count
+from tierline.slave.scratch import metrics
 from tierline.slave.scratch.meter import Meter
 from tierline.slave.scratch.space import Space
 from tierline.slave.scratch.zones import TEMPORARY
@@ -150,6 +151,7 @@ class Pieces:
             held = _Held(piece, self._spaces[name], PERMANENT if permanent else TEMPORARY, pod)
             if held.space.used + _charge(held) <= held.space.limit:
                 return self._enter(held)
+        metrics.REFUSALS.inc()
         why = "; ".join(space.describe() for space in self._spaces.values()) or "it has no CacheTier"
         raise InsufficientStorage(f"{self._node} has no room for {format_size(piece.size)} more of scratch: {why}")
 

@@ -10,10 +10,11 @@ from tierline.policy.scratch import scratch_limit, space_to_hold
 from tierline.slave.blocks import BlockId
 from tierline.slave.disk import SUBFOLDER, DiskTier
 from tierline.slave.memory import MemoryTier
-from tierline.slave.scratch import janitor
+from tierline.slave.scratch import janitor, metrics
 from tierline.slave.scratch.zones import TEMPORARY, Zones, remove_ballast
 from tierline.slave.tier import BlockLost
 from tierline.slave.tiers import AnyTier
+from tierline.wire.folders import SCRATCH_FOLDER
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +30,7 @@ class _NeverEvicts:
 class Space:
     def __init__(self, tier: AnyTier) -> None:
         self.tier = tier
-        self.folder = tier.folder / "scratch" if tier.folder else None
+        self.folder = tier.folder / SCRATCH_FOLDER if tier.folder else None
         # A tier of its own that is never full: the limit is kept here, by refusing.
         endless = tier.spec.model_copy(update={"capacity": 2**62})
         name, keeper = f"{tier.name}-scratch", _NeverEvicts()
@@ -44,6 +45,8 @@ class Space:
         self._zones: Zones | None = None
         self._outer_area = 0
         self._ballast_removed = False
+        metrics.USED.labels(tier.name).set_function(lambda: self.used)
+        metrics.LIMIT.labels(tier.name).set_function(lambda: self.limit)
 
     @property
     def capacity(self) -> int:
