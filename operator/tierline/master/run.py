@@ -15,6 +15,7 @@ from tierline.master.cluster import Cluster
 from tierline.master.leases import Leases
 from tierline.master.locate import Locator, located
 from tierline.master.replication import Replication
+from tierline.master.scratch.run import run_scratch
 from tierline.master.slaves import AnySlave
 from tierline.store.errors import InvalidArgument, NoSuchBucket
 from tierline.wire import master as wire
@@ -136,7 +137,10 @@ async def run_master(daemon: Daemon, alone: bool = False) -> AsyncIterator[Maste
     master.serve()
     REGISTRY.register(master)
     try:
-        async with background(master.follow_config(), every(0.25, master.maintain)):
+        async with (
+            background(master.follow_config(), every(0.25, master.maintain)),
+            run_scratch(daemon, master.cluster, alone),
+        ):
             yield master
     finally:
         REGISTRY.unregister(master)
