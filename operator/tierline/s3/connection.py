@@ -33,6 +33,8 @@ _STATUS_LINES = {status: f"HTTP/1.1 {status} Error\r\n".encode() for status in r
 }
 # After this many bytes to a client that keeps up, the others get a turn.
 _TURN = 8 * 1024 * 1024
+# Up to this size, one copy of a reply is cheaper to send than its pieces.
+_WORTH_COPYING = 16 * 1024
 # Seconds for which input is discarded after the last reply. Closing at once would reset a client
 # that is still sending, before it has read why it was refused.
 _LINGER = 10
@@ -287,8 +289,13 @@ class Connection(asyncio.Protocol):
             framing = b"Connection: close\r\n" + framing
         if self._transport.is_closing():
             return False
-        site.metrics.sent += sum(map(len, chunks))
-        self._transport.writelines((_STATUS_LINES[status] + site.date_line + reply.headers + framing, *chunks))
+        head = _STATUS_LINES[status], site.date_line, reply.headers, framing
+        size = len(chunks[0]) if len(chunks) == 1 else sum(map(len, chunks))
+        site.metrics.sent += size
+        if size <= _WORTH_COPYING:
+            self._transport.write(b"".join((*head, *chunks)))
+        else:
+            self._transport.writelines((b"".join(head), *chunks))
         return reusable
 
     async def _stream(self, reply: Reply) -> None:
