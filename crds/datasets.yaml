@@ -110,6 +110,7 @@ spec:
                           message: must not start with '/', nor have a '.' or '..' part
                         default: ''
                         description: The folder in the bucket that becomes the Dataset's root, such as `sales/`.
+                          The last `/` may be left out.
                       region:
                         type: string
                         maxLength: 63

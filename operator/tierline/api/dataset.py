@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from tierline.api.rules import DurationRange, Rule, Spec, Text
 from tierline.api.status import Observed, Status
@@ -21,13 +21,18 @@ _NOT_ROOT = Annotated[int, Field(ge=1, le=2**31 - 1)]
 _ANY_ID = Annotated[int, Field(ge=0, le=2**31 - 1)]
 
 
+def _as_folder(prefix: str) -> str:
+    """Or else the prefix `sales` would lay `sales-private/` open too."""
+    return prefix if prefix.endswith("/") or not prefix else f"{prefix}/"
+
+
 class S3Origin(Spec):
     endpoint: Annotated[str, _ENDPOINT]
     """The server's URL, such as `https://s3.eu-west-1.amazonaws.com`."""
     bucket: Annotated[str, _BUCKET]
     """The bucket at that server."""
-    prefix: RelativePath = ""
-    """The folder in the bucket that becomes the Dataset's root, such as `sales/`."""
+    prefix: Annotated[RelativePath, AfterValidator(_as_folder)] = ""
+    """The folder in the bucket that becomes the Dataset's root, such as `sales/`. The last `/` may be left out."""
     region: Annotated[str, _REGION] = "us-east-1"
     """The region that requests are signed for."""
     secret_name: Name | None = None

@@ -1,0 +1,138 @@
+"""A namespace at a glance, as the document that `tierline status -o json` prints."""
+
+import asyncio
+from collections.abc import Iterable
+from typing import Any
+
+from tierline.kube import kinds
+from tierline.kube.client import Kube, KubeError
+from tierline.kube.daemons import proxy_to
+from tierline.kube.kinds import Manifest
+from tierline.store import StoreError
+from tierline.wire import master
+
+Document = dict[str, Any]
+
+
+async def read_resources(kube: Kube, namespace: str) -> list[Manifest]:
+    try:
+        lists = await asyncio.gather(*(kube.find(kind, namespace) for kind in kinds.RESOURCE_KINDS))
+    except KubeError as error:
+        if error.status == 404:
+            raise KubeError(404, "Tierline's CRDs are not in this cluster; install the chart") from error
+        raise
+    return [resource for found in lists for resource in found]
+
+
+async def ask_master(kube: Kube, namespace: str) -> master.Status | str:
+    """Its status, or why there is none."""
+    try:
+        async with proxy_to(kube, namespace) as daemons:
+            return await daemons.rpc.call(daemons.master, master.STATUS, master.StatusQuery(), timeout=5)
+    except (KubeError, StoreError) as error:
+        return str(error)
+
+
+async def collect(kube: Kube, namespace: str) -> Document:
+    resources = await read_resources(kube, namespace)
+    if not resources:
+        raise ValueError(f"there is no Tierline resource in the namespace {namespace}; apply a CacheTier, or pass -n")
+    has_master = any(one["kind"] in ("CacheTier", "Dataset", "BurstBufferPool") for one in resources)
+    return overview(namespace, resources, await ask_master(kube, namespace) if has_master else None)
+
+
+def overview(namespace: str, resources: list[Manifest], answer: master.Status | str | None) -> Document:
+    """The master's figures where it answered, and else the last that the operator wrote."""
+    cache = answer if isinstance(answer, master.Status) else master.Status([], {}, {})
+
+    def entries(kind: kinds.Kind) -> Iterable[tuple[Document, Manifest, Manifest]]:
+        return ((readiness(one), one["spec"], one.get("status", {})) for one in resources if one["kind"] == kind.name)
+
+    states = [(one["kind"], readiness(one)) for one in resources]
+    problems = [f"{kind} {state['name']}: {state['message']}" for kind, state in states if not state["ready"]]
+    if isinstance(answer, str):
+        problems.append(f"the master cannot be asked, so figures may be old or missing: {answer}")
+    return {
+        "namespace": namespace,
+        "healthy": not problems,
+        "problems": problems,
+        "tiers": [
+            state | _tier(spec, status, cache.tiers.get(state["name"])) for state, spec, status in entries(kinds.TIER)
+        ],
+        "nodes": [_node(slave, cache) for slave in sorted(cache.slaves, key=lambda slave: slave.node)],
+        "datasets": [
+            state | _dataset(spec, status, cache.datasets.get(state["name"]))
+            for state, spec, status in entries(kinds.DATASET)
+        ],
+        "pools": [
+            state | {"mode": spec["mode"]} | _pick(status, *_POOL_FIELDS) for state, spec, status in entries(kinds.POOL)
+        ],
+        "replication": [
+            state | {"strategy": spec["strategy"]} | _pick(status, *_POLICY_FIELDS)
+            for state, spec, status in entries(kinds.POLICY)
+        ],
+        "profiles": [state | _pick(status, "placement") for state, _, status in entries(kinds.PROFILE)],
+        "reads": _reads(cache.traffic),
+        "prefetch": {
+            "fetchedBytes": cache.prefetched.fetched,
+            "usedBytes": cache.prefetched.used,
+            "wastedBytes": cache.prefetched.wasted,
+        },
+        "jobs": [{"name": job.name, "uid": job.uid, "reads": _reads(job.traffic)} for job in cache.jobs],
+    }
+
+
+_POOL_FIELDS = ("shards", "readyShards", "unflushedBytes", "unflushedObjects", "oldestUnflushed", "refused")
+_POLICY_FIELDS = ("files", "plannedReplicas", "presentReplicas", "remoteShare", "movedBytes")
+
+
+def readiness(resource: Manifest) -> Document:
+    meta = resource["metadata"]
+    ready = next((one for one in resource.get("status", {}).get("conditions", []) if one["type"] == "Ready"), {})
+    if ready.get("observedGeneration") != meta["generation"]:
+        ready = {"status": "Unknown", "reason": "Unseen", "message": "the operator has not acted on it yet"}
+    return {"name": meta["name"], "ready": ready["status"] == "True", **_pick(ready, "reason", "message")}
+
+
+def _pick(source: Manifest, *fields: str) -> Document:
+    return {field: source.get(field) for field in fields}
+
+
+def _tier(spec: Manifest, status: Manifest, live: master.TierStatus | None) -> Document:
+    figures = {"medium": spec["medium"], **_pick(status, "readyNodes", "capacityBytes", "usedBytes", "scratchBytes")}
+    return figures | ({"usedBytes": live.used, "scratchBytes": live.scratch} if live else {})
+
+
+def _node(slave: master.Slave, cache: master.Status) -> Document:
+    tiers = {
+        name: {"roomBytes": room.capacity, "usedBytes": room.used, "scratchBytes": room.scratch}
+        for name, room in slave.tiers.items()
+    }
+    return {"name": slave.node, "tiers": tiers, "reads": _reads(cache.nodes.get(slave.node, master.Traffic()))}
+
+
+def _dataset(spec: Manifest, status: Manifest, live: master.DatasetStatus | None) -> Document:
+    stored = _pick(status, "cachedBytes", "cachedObjects", "totalBytes", "originBytes", "unflushedBytes", "warm")
+    figures = {"access": spec["access"], **stored, "cachedShare": None, "reads": None}
+    if live:
+        figures |= {
+            "cachedBytes": live.cached_bytes,
+            "cachedObjects": live.cached_objects,
+            "totalBytes": live.total_bytes if live.counted else None,
+            "originBytes": live.origin_bytes,
+            "cachedShare": live.cached_share,
+            "reads": _reads(live.traffic),
+        }
+    return figures
+
+
+def _reads(traffic: master.Traffic) -> Document:
+    return {
+        "bytes": traffic.total,
+        "localBytes": traffic.local,
+        "peerBytes": traffic.peer,
+        "bufferBytes": traffic.buffer,
+        "originBytes": traffic.origin,
+        "hitRatio": traffic.hit_ratio,
+        "localRatio": traffic.local_ratio,
+    }

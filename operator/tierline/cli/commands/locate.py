@@ -1,0 +1,66 @@
+"""`tierline locate` and `tierline evict`."""
+
+import asyncio
+import json
+from typing import Annotated
+
+import typer
+
+from tierline.api.inputs import Input
+from tierline.api.units import format_size
+from tierline.cli.options import Format, Namespace, Output
+from tierline.wire import master
+from tierline.wire.rpc import Call, Reply, Request
+
+app = typer.Typer()
+
+Inputs = Annotated[list[str], typer.Argument(metavar="s3://...", help="Keys, prefixes that end in /, or globs.")]
+
+
+@app.command()
+def locate(
+    inputs: Inputs,
+    limit: Annotated[int, typer.Option(min=1, max=100_000, help="The most objects for one input.")] = 1000,
+    namespace: Namespace = None,
+    output: Output = Format.TABLE,
+) -> None:
+    """Show on which nodes and tiers objects are cached. Fails if an input matches nothing."""
+    from tierline.cli.cluster.display import console
+    from tierline.cli.cluster.places import places, print_places
+
+    parsed = [Input.parse(url) for url in inputs]
+    request = master.Locate([one.url for one in parsed], limit=limit)
+    seen = places(asyncio.run(_ask(namespace, parsed, master.LOCATE, request)))
+    if output is Format.JSON:
+        print(json.dumps(seen))
+    else:
+        print_places(console(), seen)
+    if seen["problems"]:
+        raise ValueError("; ".join(seen["problems"]))
+
+
+@app.command()
+def evict(inputs: Inputs, namespace: Namespace = None, output: Output = Format.TABLE) -> None:
+    """Drop objects from every node's cache. The origin, unflushed writes and pinned objects are not touched."""
+    parsed = [Input.parse(url) for url in inputs]
+    done = asyncio.run(_ask(namespace, parsed, master.EVICT, master.Evict([one.url for one in parsed])))
+    if output is Format.JSON:
+        print(json.dumps({"objects": done.objects, "bytes": done.size, "pinnedObjects": done.pinned}))
+        return
+    pinned = f" {done.pinned:,} stay, since the Dataset's spec.warm pins them." if done.pinned else ""
+    hint = " A prefix must end in /." if not (done.objects or pinned) and parsed[0].kind == "key" else ""
+    print(f"Evicted {done.objects:,} objects ({format_size(done.size)}).{pinned}{hint}")
+
+
+async def _ask(namespace: str | None, inputs: list[Input], method: Call[Request, Reply], request: Request) -> Reply:
+    from rich.console import Console
+
+    from tierline.kube.daemons import reach
+    from tierline.kube.kinds import DATASET
+
+    async with reach(namespace) as daemons:
+        for name in sorted({one.dataset for one in inputs}):
+            if await daemons.kube.get(DATASET, daemons.namespace, name) is None:
+                raise ValueError(f"there is no Dataset {name} in the namespace {daemons.namespace}")
+        with Console(stderr=True).status("Asking the master"):
+            return await daemons.rpc.call(daemons.master, method, request, timeout=120)

@@ -1,0 +1,67 @@
+"""`tierline status` and `tierline doctor`."""
+
+import asyncio
+import json
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+
+from tierline.cli.options import Format, Namespace, Output
+
+if TYPE_CHECKING:
+    from tierline.kube.client import Kube
+
+T = TypeVar("T")
+
+app = typer.Typer()
+
+_COLOURS = {"ok": "green", "skipped": "dim", "warning": "yellow", "problem": "red"}
+
+
+@app.command()
+def status(
+    namespace: Namespace = None,
+    output: Output = Format.TABLE,
+    everything: Annotated[bool, typer.Option("--all", help="Every node, recent job and problem.")] = False,
+) -> None:
+    """Show a namespace's tiers, Datasets, buffers and locality."""
+    from tierline.cli.cluster.display import console
+    from tierline.cli.cluster.overview import collect
+    from tierline.cli.cluster.overview_tables import print_overview
+
+    seen = asyncio.run(_look(collect, namespace))
+    if output is Format.JSON:
+        print(json.dumps(seen))
+    else:
+        print_overview(console(), seen, everything)
+
+
+@app.command()
+def doctor(namespace: Namespace = None, output: Output = Format.TABLE) -> None:
+    """Say what is wrong with the release or a namespace, and how to fix it. Fails if there is a problem."""
+    from rich.text import Text
+
+    from tierline.cli.cluster.diagnosis import diagnose
+    from tierline.cli.cluster.display import console, plain
+    from tierline.cli.cluster.examination import examine
+
+    findings = diagnose(asyncio.run(_look(examine, namespace)))
+    healthy = all(finding.level != "problem" for finding in findings)
+    if output is Format.JSON:
+        print(json.dumps({"healthy": healthy, "findings": list(map(asdict, findings))}))
+    else:
+        out = console()
+        for one in findings:
+            fix = f"\n{'':9}Fix: {plain(one.fix)}" if one.fix else ""
+            level = (f"{one.level:9}", _COLOURS[one.level])
+            out.print(Text.assemble(level, plain(f"{one.subject}: {one.message}"), fix), soft_wrap=True)
+    raise typer.Exit(0 if healthy else 1)
+
+
+async def _look(reader: "Callable[[Kube, str], Awaitable[T]]", namespace: str | None) -> T:
+    from tierline.kube.client import connect
+
+    async with connect() as kube:
+        return await reader(kube, namespace or kube.namespace)
