@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from tierline.api.base import Model
 from tierline.api.replication import ReplicationPolicySpec
@@ -38,6 +38,8 @@ class FileEntry(Model):
 
 
 class Snapshot(ReplicationPolicySpec):
+    model_config = ConfigDict(strict=False)
+
     nodes: list[NodeEntry]
     files: list[FileEntry]
     dependencies: list[tuple[Name, Name, Amount]] = Field(default_factory=list)

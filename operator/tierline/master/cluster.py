@@ -65,16 +65,18 @@ class Cluster:
         }
 
     def report(self, report: Report) -> Orders:
-        node = self.nodes.get(report.node)
-        if report.sequence == 0:
+        node, tiers = self.nodes.get(report.node), self.config.tiers
+        if report.sequence == 0 and not (node and node.first_report == report and node.suits(report, tiers)):
             if node:
                 self._retire(node)
-            node = self.nodes[report.node] = Node(report, self.config.tiers, self.catalog.history)
-        if not node or not node.suits(report, self.config.tiers) or report.sequence - node.sequence not in (0, 1):
+            node = self.nodes[report.node] = Node(report, tiers, self.catalog.history)
+        if not node or not node.suits(report, tiers) or report.sequence - node.sequence not in (0, 1):
             return Orders(resync=True)
         node.seen = now = time.monotonic()
         if report.sequence == node.sequence:
             return node.last_reply
+        if report.sequence:
+            node.first_report = None
         for place in node.places:
             place.cache.capacity = report.tiers[place.tier].capacity
         for holding in report.holdings:

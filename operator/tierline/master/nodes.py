@@ -1,6 +1,7 @@
 """The slaves as the master sees them: their tiers, and the orders that wait for them."""
 
 import time
+from collections import OrderedDict, deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import islice
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from tierline.master.catalog import Entry
 
 Block = tuple[Version, int]
+_Drop = tuple[Version, int, str]
 _RESEND_SECONDS = 3.0
 # For a tier that the slave has heard of before the master.
 _UNKNOWN_TIER = CacheTierSpec(medium="HDD", capacity=2**30)
@@ -24,30 +26,36 @@ class Outbox:
     """Orders, from when they are given until the slave reports the drop. The paper calls this To_Del."""
 
     def __init__(self) -> None:
-        self._queued: dict[tuple[Version, int, str, bool], Order] = {}
-        self._sent: dict[tuple[Version, int, str, bool], tuple[float, bool]] = {}
+        # Never reordered or thinned out, since each order may use the room that an earlier one made.
+        self._queue: deque[Order] = deque()
+        self._unsent: set[_Drop] = set()
+        # When to send it again, and whether that has been done.
+        self._sent: OrderedDict[_Drop, tuple[float, bool]] = OrderedDict()
 
     def add(self, order: Order) -> None:
-        self._queued[order.version, order.index, order.drop or order.keep, bool(order.drop)] = order
+        self._queue.append(order)
+        if order.drop:
+            self._unsent.add((order.version, order.index, order.drop))
 
     def drops(self, version: Version, index: int, tier: str) -> bool:
-        key = (version, index, tier, True)
-        return key in self._queued or key in self._sent
+        return (version, index, tier) in self._unsent or (version, index, tier) in self._sent
 
     def repeat(self, version: Version, index: int, tier: str) -> None:
-        self._queued.setdefault((version, index, tier, True), Order(version, index, tier))
+        if (version, index, tier) not in self._unsent:
+            self.add(Order(version, index, tier))
 
     def settle(self, version: Version, index: int, tier: str) -> None:
         """The block has left that tier, or is wanted there again."""
-        self._queued.pop((version, index, tier, True), None)
-        self._sent.pop((version, index, tier, True), None)
+        self._unsent.discard((version, index, tier))
+        self._sent.pop((version, index, tier), None)
 
     def take(self) -> list[Order]:
-        orders, due = [], time.monotonic() + _RESEND_SECONDS
-        for key in list(islice(self._queued, REPORT_PAGE)):
-            orders.append(order := self._queued.pop(key))
-            if order.drop:
-                self._sent[key] = (due, self._sent.pop(key, None) is not None)
+        orders = [self._queue.popleft() for _ in range(min(len(self._queue), REPORT_PAGE))]
+        due = time.monotonic() + _RESEND_SECONDS
+        for order in orders:
+            if (drop := (order.version, order.index, order.drop)) in self._unsent:
+                self._unsent.remove(drop)
+                self._sent[drop] = (due, self._sent.pop(drop, None) is not None)
         return orders
 
     def chase(self) -> None:
@@ -59,7 +67,7 @@ class Outbox:
             if repeated:
                 del self._sent[key]
             else:
-                self.repeat(*key[:3])
+                self.repeat(*key)
 
 
 @dataclass(eq=False)
@@ -96,6 +104,8 @@ class Node:
         self.seen = time.monotonic()
         self.rooms: dict[str, TierRoom] = report.tiers
         self.sequence, self.last_reply = -1, Orders()
+        # Kept until the second, to tell a repeat of it from another start-over.
+        self.first_report: Report | None = report
         self.outbox = Outbox()
         # Blocks that it was told to fetch or copy, and when to give up on them.
         self.expected: dict[Block, float] = {}
