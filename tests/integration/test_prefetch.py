@@ -21,7 +21,7 @@ MIB = 2**20
 SIZE = 4 * MIB
 TIERS = {
     "memory": {"medium": "Memory", "capacity": "64Mi"},
-    "hdd": {"medium": "HDD", "capacity": "64Mi", "bandwidth": "1Mi"},
+    "hdd": {"medium": "HDD", "capacity": "8Mi", "bandwidth": "1Mi"},
 }
 
 
@@ -110,6 +110,17 @@ def test_a_cold_job_is_fetched_one_wave_ahead_and_every_byte_is_used(run):
             run.finish(index)
     eventually(lambda: run.counts() == (10 * SIZE, 10 * SIZE, 0))
     assert run.stack.prefetcher.metric("tierline_prefetcher_copied_bytes_total", source="origin") >= 10 * SIZE
+
+
+def test_a_job_larger_than_the_cache_is_prefetched_to_its_end(run):
+    run.fill(6, 16 * MIB)
+    run.plan(parallelism=1, node="n1")
+    for index in range(6):
+        run.wait_ready(index)
+        run.start(index, "n1")
+        run.finish(index)
+    eventually(lambda: run.counts() == (96 * MIB, 96 * MIB, 0))
+    assert run.lake.link.body_bytes == 96 * MIB
 
 
 def test_a_pod_that_starts_early_shares_the_fetch(run):

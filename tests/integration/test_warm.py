@@ -111,6 +111,14 @@ def test_what_does_not_fit_is_partial_with_true_counts(data):
     assert data.lake.link.body_bytes == 24 * MIB
 
 
+def test_it_evicts_other_data_but_not_what_it_finds_cached(data):
+    data.put([f"{folder}/{n}" for folder in ("new", "old") for n in range(6)], 4 * MIB)
+    data.warm("new/[345]", tier="memory")
+    data.warm("old/[012]", tier="memory")
+    done = data.warm("new/", tier="memory")
+    assert (done.state, done.origin_bytes) == ("Complete", 12 * MIB)
+
+
 def test_a_tier_and_a_node_can_be_chosen_and_a_slower_copy_is_promoted(data):
     data.put(["a", "b"], 2 * MIB)
     assert data.warm("", tier="ssd", nodes=["n2"]).state == "Complete"

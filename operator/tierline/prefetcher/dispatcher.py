@@ -12,11 +12,11 @@ from tierline.prefetcher.job import Errand, JobState, TaskState
 from tierline.prefetcher.learned import Learned
 from tierline.prefetcher.lessons import Ended, Lessons
 from tierline.prefetcher.planning import MAX_TASKS_PLANNED, Planner
-from tierline.prefetcher.tasks import Tasks
 from tierline.store import StoreError
 from tierline.store.errors import InvalidArgument, ServiceUnavailable, SlowDown
 from tierline.wire import slave
 from tierline.wire.prefetcher import JOB_TIMEOUT, MAX_TASKS, Job, JobPlan, Sync, Synced, TaskRun
+from tierline.wire.tasks import Tasks
 
 log = logging.getLogger(__name__)
 

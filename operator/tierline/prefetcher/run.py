@@ -7,12 +7,12 @@ from tierline.prefetcher.cache import Cache
 from tierline.prefetcher.dispatcher import TICK, Dispatcher
 from tierline.prefetcher.learned import Learned
 from tierline.prefetcher.lessons import Lessons
-from tierline.prefetcher.tasks import Tasks
 from tierline.prefetcher.warmer import Warmer
 from tierline.store import StoreError
 from tierline.wire import master, prefetcher
 from tierline.wire.daemon import Daemon, background, every
 from tierline.wire.rpc import Empty
+from tierline.wire.tasks import Tasks
 
 SAVE_SECONDS = 5.0
 
@@ -32,22 +32,22 @@ async def run_prefetcher(daemon: Daemon) -> AsyncIterator[None]:
         totals = prefetcher.PrefetchBytes(counts.fetched, counts.used, counts.wasted)
         return prefetcher.Status(warmer.declared(), totals, len(dispatcher.jobs))
 
-    async with (
-        tasks,
-        background(
+    daemon.server.on_call(prefetcher.PLAN, dispatcher.plan)
+    daemon.server.on_call(prefetcher.SYNC, dispatcher.sync)
+    daemon.server.on_call(prefetcher.WARM, warmer.start)
+    daemon.server.on_call(prefetcher.WARM_PROGRESS, warmer.progress)
+    daemon.server.on_call(prefetcher.WARM_CANCEL, warmer.cancel)
+    daemon.server.on_call(prefetcher.STATUS, status)
+    try:
+        async with background(
             every(SAVE_SECONDS, learned.keep),
             every(TICK, dispatcher.tick),
             every(TICK, lessons.learn),
             every(1.0, warmer.watch_cache),
             warmer.follow_config(),
-        ),
-    ):
-        daemon.server.on_call(prefetcher.PLAN, dispatcher.plan)
-        daemon.server.on_call(prefetcher.SYNC, dispatcher.sync)
-        daemon.server.on_call(prefetcher.WARM, warmer.start)
-        daemon.server.on_call(prefetcher.WARM_PROGRESS, warmer.progress)
-        daemon.server.on_call(prefetcher.WARM_CANCEL, warmer.cancel)
-        daemon.server.on_call(prefetcher.STATUS, status)
-        yield
+        ):
+            yield
+    finally:
+        await tasks.close()
     with suppress(StoreError, OSError):
         await learned.keep()

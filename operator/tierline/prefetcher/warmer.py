@@ -14,13 +14,13 @@ from tierline.api.inputs import MAX_INPUTS, Input
 from tierline.prefetcher import metrics
 from tierline.prefetcher.cache import Cache
 from tierline.prefetcher.listing import Selection
-from tierline.prefetcher.tasks import Tasks
 from tierline.prefetcher.warmup import Warmup
 from tierline.store import StoreError
 from tierline.store.errors import InvalidArgument, NoSuchKey, ServiceUnavailable, SlowDown
 from tierline.wire.config import Config
 from tierline.wire.prefetcher import WarmId, WarmProgress, WarmRequest
 from tierline.wire.rpc import Empty
+from tierline.wire.tasks import Tasks
 
 log = logging.getLogger(__name__)
 

@@ -94,7 +94,8 @@ class Warmup:
         slaves = (await self._cache.status()).slaves
         self._choose_nodes(slaves)
         lister = random.choice(slaves).address
-        count = await self._count(lister)
+        # What is cached already joins the set, or loading the rest could evict it.
+        count = await self._count(lister, self._set_name if may_evict else "")
         for _ in range(TRIES):
             if count.cached_objects == count.objects:
                 break
@@ -125,13 +126,15 @@ class Warmup:
         if not self._nodes:
             raise ServiceUnavailable(f"no cache-slave offers {f'the tier {self._tier}' if self._tier else 'any room'}")
 
-    async def _pages(self, lister: str, unmatched: list[str]) -> AsyncIterator[tuple[str, list[_Object]]]:
+    async def _pages(
+        self, lister: str, unmatched: list[str], group: str = ""
+    ) -> AsyncIterator[tuple[str, list[_Object]]]:
         for selection in self._selections:
             async for page in selection.pages(self._cache.client, lister, unmatched):
-                yield selection.dataset, await self._locate(selection.dataset, page)
+                yield selection.dataset, await self._locate(selection.dataset, page, group)
 
-    async def _locate(self, dataset: str, page: list[ObjectInfo]) -> list[_Object]:
-        versions = master.Versions([version_of(dataset, info) for info in page])
+    async def _locate(self, dataset: str, page: list[ObjectInfo], group: str = "") -> list[_Object]:
+        versions = master.Versions([version_of(dataset, info) for info in page], group)
         objects = [_Object(info) for info in page]
         for one, located in zip(objects, (await self._cache.ask_master(master.WHERE, versions)).objects, strict=True):
             for extent in located.extents:
@@ -146,9 +149,9 @@ class Warmup:
     def _is_wanted(self, copy: master.Copy) -> bool:
         return copy.tier in self._good_tiers and (not self._allowed or copy.node in self._allowed)
 
-    async def _count(self, lister: str) -> _Count:
+    async def _count(self, lister: str, group: str = "") -> _Count:
         count = _Count()
-        async for _, objects in self._pages(lister, count.unmatched):
+        async for _, objects in self._pages(lister, count.unmatched, group):
             for one in objects:
                 count.objects += 1
                 count.bytes += one.info.size
