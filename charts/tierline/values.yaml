@@ -46,3 +46,9 @@ scheduler:
 uninstall:
   # How long `helm uninstall` waits for unflushed writes before it fails. Keep it below helm's --timeout.
   timeoutSeconds: 240
+
+monitoring:
+  # The first two need the Prometheus Operator's CRDs. `labels` are those by which Prometheus or Grafana selects each.
+  podMonitor: {enabled: false, interval: 30s, labels: {}}
+  rules: {enabled: false, labels: {}}
+  dashboard: {enabled: false, labels: {grafana_dashboard: "1"}}
