@@ -1,4 +1,4 @@
-# Pinned packages, compiled to bytecode, in a layer that rarely changes. hack/images builds it.
+# Pinned packages, compiled to bytecode, in a layer that rarely changes. Built by hack/images.
 # The context holds requirements.txt and, where the build has no network, the wheels.
 ARG BASE=python:3.11-slim-bookworm
 FROM ${BASE}
