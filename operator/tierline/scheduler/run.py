@@ -103,7 +103,8 @@ class _Rounds:
                 await asyncio.sleep(_BUSY_SECONDS + len(team.pods) / 2000)
                 if not placer.prefetching.is_holding(namespace):
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(team.changed.wait(), _IDLE_SECONDS)
+                        async with asyncio.timeout(_IDLE_SECONDS):
+                            await team.changed.wait()
         finally:
             self._in_touch.remove(namespace)
             placer.reports.forget(namespace)
