@@ -3,6 +3,8 @@ SHELL := bash
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
 export PATH := $(CURDIR)/.venv/bin:$(PATH):/usr/sbin
+# The tests start hundreds of Python processes, and each would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 CLUSTER := hack/cluster/cluster
 VENV := .venv/installed

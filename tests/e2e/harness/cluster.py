@@ -7,6 +7,7 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
+from tests.e2e.harness import api
 from tests.support import processes
 
 ROOT = Path(__file__).parents[3]
@@ -20,7 +21,7 @@ HOST_PATH_ROOT = "/var/tierline"
 TEST_LABEL = "tierline.io/test"
 _SCRIPT = ROOT / "hack/cluster/cluster"
 
-eventually = functools.partial(processes.eventually, timeout=180, interval=0.7)
+eventually = functools.partial(processes.eventually, timeout=180, interval=0.4)
 
 
 class CommandFailed(AssertionError):
@@ -69,10 +70,10 @@ class Scope:
 
     def get(self, what):
         """`kind/name`, or None if there is none."""
-        return json.loads(self.kubectl("get", what, "--ignore-not-found", "-ojson") or "null")
+        return next(iter(api.read(self.name, *what.split("/"))), None)
 
     def list(self, kind, selector=""):
-        return json.loads(self.kubectl("get", kind, f"--selector={selector}", "-ojson"))["items"]
+        return api.read(self.name, kind, selector=selector)
 
     def patch(self, what, patch):
         self.kubectl("patch", what, "--type=merge", "--patch", json.dumps(patch))
@@ -89,7 +90,14 @@ class Scope:
 
     def metrics(self, pod, port=9001):
         """The pod's metrics page."""
-        return self.kubectl("get", "--raw", f"/api/v1/namespaces/{self.name}/pods/{pod}:{port}/proxy/-/metrics")
+        return api.fetch(f"/api/v1/namespaces/{self.name}/pods/{pod}:{port}/proxy/-/metrics")
+
+    def log(self, pod, **options):
+        """Of a pod with one container; "" until that has started."""
+        try:
+            return api.fetch(f"/api/v1/namespaces/{self.name}/pods/{pod}/log", **options) or ""
+        except AssertionError:
+            return ""
 
     def logs(self, tail=-1):
         return self.kubectl(
@@ -222,7 +230,7 @@ def remove_namespace(name):
     """At once: with no flush and no grace, so that the next test has the CPU."""
     scope = Scope(name)
     scope.kubectl("delete", "namespace", name, "--wait=false", "--ignore-not-found")
-    scope.kubectl("delete", "tierline", "--all", "--wait=false", check=False)
-    for resource in scope.kubectl("get", "tierline", "-oname", check=False).split():
-        scope.kubectl("patch", resource, "--type=merge", '--patch={"metadata":{"finalizers":null}}', check=False)
+    held = scope.kubectl("delete", "tierline", "--all", "--wait=false", "-oname", check=False).split()
+    for what in filter(scope.get, held):
+        scope.kubectl("patch", what, "--type=merge", '--patch={"metadata":{"finalizers":null}}', check=False)
     scope.kubectl("delete", "pods", "--all", "--now", "--wait=false")

@@ -18,7 +18,7 @@ class Load:
         self.goes_on()
 
     def tally(self):
-        found = json.loads(eventually(lambda: self.team.kubectl("logs", self.pod, "--tail=1")))
+        found = json.loads(eventually(lambda: self.team.log(self.pod, tailLines=1)))
         if found["wrong"]:
             raise RuntimeError(f"wrong bytes: {found['wrong']}")
         return found

@@ -163,7 +163,7 @@ class Team(Scope):
         """Wait for the Job of that name to succeed. Returns its pods by index."""
         end = self.wait_ended(job, timeout)
         found = sorted(self.list("pods", f"job-name={job}"), key=lambda pod: int(pod["metadata"]["labels"][_INDEX]))
-        finished = [Finished(pod, self.kubectl("logs", pod["metadata"]["name"], check=False)) for pod in found]
+        finished = [Finished(pod, self.log(pod["metadata"]["name"])) for pod in found]
         assert end == "Complete", "\n".join(f"{pod.name}: {pod.log[-3000:]}" for pod in finished)
         return finished
 
