@@ -25,7 +25,11 @@ from tierline.store.errors import AccessDenied, NoSuchBucket, ServiceUnavailable
 from tierline.wire.config import Credentials
 
 ATTEMPTS = 4
+_RETRY_SECONDS = 5
 _SILENCE = 30
+_TIMEOUT = aiohttp.ClientTimeout(sock_connect=3, sock_read=_SILENCE)
+# Some servers say nothing while they join the parts of an upload.
+_COMPLETION_TIMEOUT = aiohttp.ClientTimeout(sock_connect=3, sock_read=600)
 _READ_BUFFER = 64 * 1024
 _MAX_DOCUMENT = 32 * 1024 * 1024
 _BARE_STATUSES = {404: "NoSuchKey", 412: "PreconditionFailed", 416: "InvalidRange"}
@@ -90,10 +94,11 @@ class SignedClient:
     async def open(self, query: Query, body: "bytes | _Outgoing" = b"") -> AsyncIterator[aiohttp.ClientResponse]:
         """A successful reply. Any failure, also while its body is read, is raised as a `StoreError`."""
         url, headers = self._signed(query, body)
+        timeout = _COMPLETION_TIMEOUT if query.method == "POST" and body else _TIMEOUT
         self._in_use += 1
         try:
             request = self._connected().request(
-                query.method, url, headers=headers, data=body or None, allow_redirects=False
+                query.method, url, headers=headers, data=body or None, allow_redirects=False, timeout=timeout
             )
             async with request as response:
                 if response.status >= 300:
@@ -119,7 +124,6 @@ class SignedClient:
         if not self._session:
             self._session = aiohttp.ClientSession(
                 connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=10),
-                timeout=aiohttp.ClientTimeout(sock_connect=3, sock_read=_SILENCE),
                 cookie_jar=aiohttp.DummyCookieJar(),
                 headers={"Accept-Encoding": "identity", "User-Agent": "tierline"},
                 skip_auto_headers=["Content-Type"],
@@ -182,10 +186,14 @@ class SignedClient:
 
 
 async def retrying(attempt: Callable[[], Awaitable[Result]], attempts: int = ATTEMPTS) -> Result:
+    """Gets over a brief fault. A longer one is left to the caller, who knows how long it can wait."""
+    deadline = time.monotonic() + _RETRY_SECONDS
     for failures in range(1, attempts):
         try:
             return await attempt()
         except (ServiceUnavailable, SlowDown):
+            if time.monotonic() > deadline:
+                raise
             await back_off(failures)
     return await attempt()
 

@@ -2,9 +2,9 @@
 
 import re
 import time
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from defusedxml.ElementTree import fromstring
+from defusedxml.ElementTree import fromstring as defused
 
 from tierline.s3.errors import MalformedXML
 from tierline.s3.limits import MAX_XML_TAGS
@@ -19,6 +19,11 @@ _NAMED = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
 
 def escape(text: str) -> str:
     return _SPECIAL.sub(lambda match: _NAMED.get(match[0]) or f"&#{ord(match[0])};", text)
+
+
+def printable(text: str) -> str:
+    """XML cannot carry most control characters, and a client that meets one rejects the whole reply."""
+    return re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\ufffd", text)
 
 
 def fields(**values: str | int | None) -> str:
@@ -39,7 +44,7 @@ def document(root: str, *content: str) -> bytes:
 
 
 def error_document(error: StoreError) -> bytes:
-    return element("Error", Code=error.code, Message=str(error)).encode(errors="replace")
+    return element("Error", Code=error.code, Message=printable(str(error))).encode(errors="replace")
 
 
 def xml_reply(body: bytes, status: int = 200) -> Reply:
@@ -60,7 +65,9 @@ def parse(text: bytes, root: str) -> Element:
     if text.count(b"<") > MAX_XML_TAGS:
         raise MalformedXML(f"an XML body may have at most {MAX_XML_TAGS} tags")
     try:
-        tree = fromstring(text.lstrip(), forbid_dtd=True)
+        # The guarded parser is several times slower, and only a DTD, perhaps in UTF-16, calls for it.
+        suspect = b"<!" in text or b"\0" in text
+        tree = defused(text.lstrip(), forbid_dtd=True) if suspect else fromstring(text.lstrip())
     except (ParseError, ValueError, LookupError) as error:
         raise MalformedXML(f"the body is not plain, well-formed XML: {error}") from error
     for node in tree.iter():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 MAX_HEAD = 32 * 1024
 MAX_KEY = 1024
 MAX_METADATA = 2 * 1024
+MAX_ATTRIBUTES = 8 * 1024
 MAX_XML = 4 * 1024 * 1024
 MAX_XML_TAGS = 200_000
 MAX_PUT = 5 * 1024**3

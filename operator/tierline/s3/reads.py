@@ -1,7 +1,9 @@
 """GetObject and HeadObject."""
 
+import re
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from email.utils import formatdate
+from functools import lru_cache
 from typing import TypeVar
 
 from tierline.s3.backend import Bucket
@@ -18,6 +20,7 @@ OVERRIDES = {f"response-{name}": name for name in STANDARD_ATTRIBUTES}
 MAX_IMMEDIATE = 1024 * 1024
 _ATTEMPTS = 4
 _REMEMBERED = 4096
+_SEVERAL_PARTS = re.compile("[0-9a-f]{32}-(?!1$)[0-9]+")
 
 Result = TypeVar("Result")
 
@@ -51,7 +54,7 @@ async def get_object(call: Call) -> Reply:
 
     async def attempt() -> Reply:
         info = await call.bucket.head(call.key)
-        if "partNumber" in call.query and (call.query["partNumber"] != "1" or "-" in info.etag):
+        if "partNumber" in call.query and (call.query["partNumber"] != "1" or _SEVERAL_PARTS.fullmatch(info.etag)):
             raise not_implemented("reading by part number; ask for a range")
         reply, start, stop = _plan(call.request.headers, info, _describe(info, info.attributes | overrides))
         if start < stop and call.request.method == b"GET":
@@ -74,9 +77,16 @@ async def on_newest_version(attempt: Callable[[], Awaitable[Result]]) -> Result:
 
 
 def _describe(info: ObjectInfo, attributes: Attributes) -> bytes:
-    lines = {"ETag": f'"{info.etag}"', "Last-Modified": formatdate(info.modified, usegmt=True)}
-    lines |= {"Accept-Ranges": "bytes", "content-type": "binary/octet-stream"} | attributes
-    return b"".join(header_line(name, value) for name, value in lines.items())
+    lines = [header_line("ETag", f'"{info.etag}"'), _date_line(int(info.modified)), b"Accept-Ranges: bytes\r\n"]
+    if "content-type" not in attributes:
+        lines.append(b"content-type: binary/octet-stream\r\n")
+    lines += map(header_line, attributes, attributes.values())
+    return b"".join(lines)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _date_line(seconds: int) -> bytes:
+    return header_line("Last-Modified", formatdate(seconds, usegmt=True))
 
 
 def _plan(headers: Headers, info: ObjectInfo, description: bytes) -> tuple[Reply, int, int]:

@@ -6,7 +6,7 @@ from itertools import pairwise
 from urllib.parse import quote
 
 from tierline.s3.call import Call
-from tierline.s3.documents import document, element, fields, parse, timestamp, xml_reply
+from tierline.s3.documents import document, element, fields, parse, printable, timestamp, xml_reply
 from tierline.s3.errors import EntityTooLarge, MalformedXML
 from tierline.s3.headers import bare_etag
 from tierline.s3.limits import MAX_PAGE, MAX_PARTS, MAX_PUT
@@ -22,7 +22,7 @@ _COPY_RANGE = re.compile(r"bytes=([0-9]{1,19})-([0-9]{1,19})")
 
 async def begin_upload(call: Call) -> Reply:
     upload = await call.bucket.begin_upload(call.key, attributes_of(call.request))
-    about = fields(Bucket=call.name, Key=_printable(call.key), UploadId=upload)
+    about = fields(Bucket=call.name, Key=printable(call.key), UploadId=upload)
     return xml_reply(document("InitiateMultipartUploadResult", about))
 
 
@@ -55,7 +55,7 @@ async def list_parts(call: Call) -> Reply:
     parts = [part for part in await call.bucket.list_parts(call.key, upload) if part.number > after]
     shown = sorted(parts, key=lambda part: part.number)[:limit]
     content = [
-        fields(Bucket=call.name, Key=_printable(call.key), UploadId=upload, StorageClass="STANDARD", MaxParts=limit),
+        fields(Bucket=call.name, Key=printable(call.key), UploadId=upload, StorageClass="STANDARD", MaxParts=limit),
         fields(PartNumberMarker=after, NextPartNumberMarker=shown[-1].number if shown else after),
         fields(IsTruncated=len(shown) < len(parts)),
     ]
@@ -82,7 +82,7 @@ async def complete_upload(call: Call) -> Reply:
     async def complete() -> bytes:
         info = await call.bucket.complete_upload(call.key, call.query["uploadId"], parts, condition_of(call.request))
         location = f"http://{call.request.text(b'host')}/{call.name}/{quote(call.key)}"
-        about = fields(Location=location, Bucket=call.name, Key=_printable(call.key), ETag=f'"{info.etag}"')
+        about = fields(Location=location, Bucket=call.name, Key=printable(call.key), ETag=f'"{info.etag}"')
         return document("CompleteMultipartUploadResult", about)
 
     return await patiently(call, complete())
@@ -107,8 +107,3 @@ def _copy_range(header: str | None, size: int) -> tuple[int, int]:
     if not match or not int(match[1]) <= int(match[2]) < size:
         raise InvalidArgument(f"x-amz-copy-source-range must be bytes=FIRST-LAST within the source's {size} bytes")
     return int(match[1]), int(match[2]) + 1
-
-
-def _printable(key: str) -> str:
-    """XML cannot carry most control characters, and a client that met one would fail a good upload."""
-    return re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", "\ufffd", key)

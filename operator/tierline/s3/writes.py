@@ -20,7 +20,7 @@ from tierline.s3.documents import (
 )
 from tierline.s3.errors import EntityTooLarge, InvalidRequest, MalformedXML, not_implemented
 from tierline.s3.headers import USER_ATTRIBUTE, attributes_in, bare_etag, is_modified
-from tierline.s3.limits import MAX_METADATA, MAX_PAGE, MAX_PUT
+from tierline.s3.limits import MAX_ATTRIBUTES, MAX_METADATA, MAX_PAGE, MAX_PUT
 from tierline.s3.messages import Reply, Request, check_key_length, header_line, split_path
 from tierline.s3.payload import Payload
 from tierline.s3.reads import on_newest_version
@@ -91,8 +91,9 @@ def attributes_of(request: Request) -> Attributes:
     names = attributes_in((name.decode(), "") for name in request.headers)
     attributes = {name: request.text(name.encode()) or "" for name in names}
     own = (name.removeprefix(USER_ATTRIBUTE) + attributes[name] for name in names if name.startswith(USER_ATTRIBUTE))
-    if len("".join(own).encode()) > MAX_METADATA:
-        raise StoreError.of("MetadataTooLarge", 400, f"user metadata may have at most {MAX_METADATA} bytes")
+    if len("".join(own).encode()) > MAX_METADATA or len("".join(attributes.values())) > MAX_ATTRIBUTES:
+        message = f"user metadata may have at most {MAX_METADATA} bytes, and all stored headers {MAX_ATTRIBUTES}"
+        raise StoreError.of("MetadataTooLarge", 400, message)
     codings = attributes.pop("content-encoding", "").split(",")
     if kept := ",".join(coding for coding in codings if coding.strip() != "aws-chunked").strip():
         attributes["content-encoding"] = kept

@@ -3,14 +3,18 @@
 import hashlib
 import io
 import random
+import re
 import subprocess
+import sys
 import urllib.error
 import uuid
+from pathlib import Path
 
 import obstore
 import pyarrow as pa
 import pyarrow.dataset
 import pyarrow.fs
+import pyarrow.parquet
 import pytest
 import s3fs
 from botocore.exceptions import ClientError
@@ -32,6 +36,7 @@ def stack(tmp_path_factory, shared_lake):
     datasets = {
         "objects": shared_lake.dataset("pre fix/", access="ReadWrite"),
         "files": folder_dataset(folder / "files", access="ReadWrite"),
+        "sales": folder_dataset(folder / "sales"),
         "frozen": folder_dataset(folder / "frozen"),
     }
     (folder / "frozen" / "key").write_bytes(b"data")
@@ -296,3 +301,19 @@ def test_rclone(stack, s3, bucket, home, tmp_path):
     assert read(s3, bucket, f"{home}/in-parts") == LARGE
     rclone("delete", target)
     assert names(s3, bucket, Prefix=home) == []
+
+
+def test_the_recipes_in_the_manual(stack, tmp_path):
+    folder = stack.folder / "sales" / "2026"
+    folder.mkdir()
+    pyarrow.parquet.write_table(pa.table({"value": [1, 2]}), folder / "part-0.parquet")
+    manual = (Path(__file__).parents[3] / "docs" / "clients.md").read_text()
+    recipes = re.findall("```python\n(.*?)```", manual, re.DOTALL)
+    endpoint = stack.slaves[0].endpoint
+    env = {"HOME": str(tmp_path), "AWS_ENDPOINT_URL": endpoint, "TIERLINE_ENDPOINT": endpoint, "AWS_ALLOW_HTTP": "true"}
+    env |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_REGION": "us-east-1", "AWS_DEFAULT_REGION": "us-east-1"}
+    for owner in ("AWS", "TIERLINE"):
+        env |= {f"{owner}_ACCESS_KEY_ID": "pod", f"{owner}_SECRET_ACCESS_KEY": KEY}
+    script = "\n".join([*recipes, "print(len(data), table.num_rows)"])
+    done = subprocess.run([sys.executable, "-c", script], env=env, capture_output=True, text=True, timeout=120)
+    assert done.stdout == f"{(folder / 'part-0.parquet').stat().st_size} 2\n", done.stderr

@@ -1,6 +1,7 @@
 """What every origin must do, on a real S3 server and on a folder."""
 
 import asyncio
+import gzip
 import hashlib
 import random
 
@@ -36,6 +37,12 @@ async def test_an_object_comes_back_as_it_was_written(origin, size):
     assert attributes.items() <= info.attributes.items()
     assert await read(origin, info) == DATA[:size]
     assert await read(origin, info, size // 3, size // 2) == DATA[size // 3 : size // 2]
+
+
+async def test_compressed_bytes_stay_compressed(origin):
+    packed = gzip.compress(b"text " * 10_000)
+    await put(origin, "key", packed, {"content-encoding": "gzip", "content-type": "text/plain"})
+    assert await get(origin, "key") == packed
 
 
 async def test_awkward_keys_round_trip(origin):

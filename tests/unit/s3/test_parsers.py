@@ -100,10 +100,11 @@ def test_text_stays_one_header(text):
     [
         b'<!DOCTYPE Delete [<!ENTITY a "aaaa">]><Delete>&a;</Delete>',
         b'<?xml version="1.0" encoding="none"?><Delete/>',
+        '<!DOCTYPE Delete [<!ENTITY a "aaaa">]><Delete>&a;</Delete>'.encode("utf-16"),
         b"<Other/>",
         b"<Delete>" + b"<a/>" * 200_000 + b"</Delete>",
     ],
-    ids=["entities", "encoding", "root", "too many tags"],
+    ids=["entities", "encoding", "entities in UTF-16", "root", "too many tags"],
 )
 def test_xml_that_is_refused(text):
     with pytest.raises(MalformedXML):
