@@ -44,11 +44,14 @@ class Origins:
             return False
         return dataset.spec.burst_buffer_pool == self._pool and dataset.spec.access == "ReadWrite"
 
-    def check(self, name: str) -> DatasetConfig:
+    def has(self, name: str) -> bool:
         dataset = self._config.current.datasets.get(name)
-        if not dataset or dataset.spec.burst_buffer_pool != self._pool:
+        return dataset is not None and dataset.spec.burst_buffer_pool == self._pool
+
+    def check(self, name: str) -> DatasetConfig:
+        if not self.has(name):
             raise ServiceUnavailable(f"the pool {self._pool} has no Dataset {name}")
-        return dataset
+        return self._config.current.datasets[name]
 
     def get(self, name: str) -> Origin:
         dataset = self.check(name)

@@ -75,7 +75,7 @@ async def run_shard(shard: Shard, durable: bool, metrics: Metrics) -> AsyncItera
         stack.callback(metrics.shards.pop, shard)
         shard.answer()
         shard.daemon.server.on_call(STATUS, status)
-        async with background(shard.follow(), every(1, sweep), every(10, keep_house), every(0.25, show_readiness)):
+        async with background(shard.follow(), every(1, sweep), every(2, keep_house), every(0.25, show_readiness)):
             yield shard
 
 

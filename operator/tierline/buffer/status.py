@@ -44,6 +44,7 @@ def status_of(shard: Shard, durable: bool) -> ShardStatus:
         held=len(held),
         held_bytes=dict(held_bytes),
         journal_bytes=journal.used,
+        uploading=bool(term and term.uploads.active),
         notes=[
             note
             for name in shard.origins.accepting()

@@ -21,18 +21,26 @@ from tierline.wire.rpc import Empty
 
 # An upload that gets no part for this long is aborted, since it takes up journal space.
 IDLE_SECONDS = 24 * 3600
+_ACTIVE_SECONDS = 120
 
 
 class Uploads:
     def __init__(self, owner: Owner) -> None:
         self._owner, self._ledger, self._journals = owner, owner.ledger, owner.journals
         self._origin = owner.origins.get
+        self._used_at = time.monotonic()
+
+    @property
+    def active(self) -> bool:
+        """Whether some client seems to be in the middle of an upload that the journals hold."""
+        return bool(self._ledger.uploads) and time.monotonic() - self._used_at < _ACTIVE_SECONDS
 
     async def begin(self, ask: Write) -> str:
         origin, upload = self._origin(ask.dataset), BUFFERED_UPLOAD + uuid.uuid4().hex
         origin.check_key(ask.key)
         record = new_record(ask, ObjectInfo(ask.key, 0, "", time.time(), ask.attributes), upload=upload)
         if await self._owner.may_buffer(ask.dataset) and await self._owner.buffer(record, []):
+            self._used_at = time.monotonic()
             return upload
         return await origin.begin_upload(ask.key, ask.attributes)
 
@@ -91,7 +99,8 @@ class Uploads:
         for upload, entries in list(self._ledger.uploads.items()):
             records = [entry.pending.record for entry in entries.values() if entry.pending]
             opening = next((record for record in records if not record.number), None)
-            if not opening:  # parts that arrived after its end
+            # Parts may arrive after their upload has ended, or its Dataset may have gone.
+            if not (opening and self._owner.origins.has(opening.dataset)):
                 self._forget(upload)
                 continue
             # Parts that overflow leave no trace here, so such an upload is given longer.
@@ -100,6 +109,7 @@ class Uploads:
                     await self.abort(Write(opening.dataset, opening.key, upload=upload))
 
     def _opening(self, ask: Write) -> Record:
+        self._used_at = time.monotonic()
         if not (version := self._ledger.pending(Slot(ask.dataset, ask.key, ask.upload))):
             raise NoSuchUpload("the upload does not exist; it may have been completed or aborted")
         return version.record

@@ -26,7 +26,7 @@ def next_layout(
     if lost and not (abandon or _can_spare(layout, lost, reports)):
         return layout
 
-    emptied = is_empty(layout, reports) and all(reports[member.ordinal].mode != "ALW" for member in layout.members)
+    emptied = _needs_no_journals(layout, reports)
     members, weakened, damaged = [], any(member.durable for member in lost), False
     for member in layout.members:
         report = reports.get(member.ordinal)
@@ -87,8 +87,9 @@ def is_steady(layout: Layout, reports: Reports) -> bool:
     )
 
 
-def is_empty(layout: Layout, reports: Reports) -> bool:
-    return is_steady(layout, reports) and not any(reports[member.ordinal].backlog for member in layout.members)
+def _needs_no_journals(layout: Layout, reports: Reports) -> bool:
+    own = (reports[member.ordinal] for member in layout.members)
+    return is_steady(layout, reports) and not any(one.mode == "ALW" or one.backlog or one.uploading for one in own)
 
 
 def _adopted(layout: Layout, spec: BurstBufferPoolSpec, reports: Reports) -> Layout:

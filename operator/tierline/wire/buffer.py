@@ -211,6 +211,8 @@ class ShardStatus(Struct, frozen=True):
     held: int
     held_bytes: dict[str, int]
     journal_bytes: int
+    # A multipart upload that needs the journals is under way.
+    uploading: bool = False
     # Why writes wait for the origin although the mode is ALW.
     notes: list[str] = []
 
