@@ -202,7 +202,7 @@ spec:
                     maximum: 1
                     minimum: 0
                     default: 0.1
-                    description: The share of the capacity that only scratch may use.
+                    description: The share that scratch holds back from cached input as soon as it is used at all.
                   pool:
                     type: number
                     maximum: 1

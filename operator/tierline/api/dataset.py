@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from tierline.api.rules import DurationRange, Rule, Spec, Text
+from tierline.api.rules import DurationRange, Rule, Spec, Text, as_written
 from tierline.api.status import Observed, Status
 from tierline.api.texts import Name, RelativePath
 from tierline.api.units import Duration
@@ -98,7 +98,7 @@ class DatasetSpec(Spec):
     """Where the data lives."""
     access: Literal["ReadOnly", "ReadWrite"] = "ReadOnly"
     """Whether pods may write and delete."""
-    max_staleness: Annotated[Duration, DurationRange("0s", "8760h")] = Field(default="60s")
+    max_staleness: Annotated[Duration, DurationRange("0s", "8760h")] = as_written("60s")
     """How long a change made directly at the origin may stay unseen."""
     burst_buffer_pool: Name | None = None
     """The BurstBufferPool that takes its writes. Without one they go straight to the origin."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tierline.api.rules import DurationRange, SizeRange, Spec
+from tierline.api.rules import DurationRange, SizeRange, Spec, as_written
 from tierline.api.status import Observed, Status, Timestamp
 from tierline.api.texts import Name
 from tierline.api.units import Duration, Size
@@ -13,7 +13,7 @@ Mode = Literal["ALW", "ADW", "BLD"]
 
 
 class Journal(Spec):
-    capacity: Annotated[Size, SizeRange("1Mi")] = Field(default="10Gi")
+    capacity: Annotated[Size, SizeRange("1Mi")] = as_written("10Gi")
     """The size of each shard's claim."""
     storage_class_name: Name | None = None
     """The claims' class. The default is the cluster's."""
@@ -26,11 +26,11 @@ class BurstBufferPoolSpec(Spec):
     """The memory of each Memcached server."""
     replicas: int = Field(default=2, ge=1, le=64)
     """The number of shards, each a Memcached server and its flusher."""
-    journal: Journal = Field(default={})
+    journal: Journal = as_written({})
     """Where an ALW pool keeps unflushed writes."""
-    ram_threshold: Annotated[Size, SizeRange("0")] = Field(default="256Mi")
+    ram_threshold: Annotated[Size, SizeRange("0")] = as_written("256Mi")
     """In BLD mode, what a writer's node keeps in memory before it spills to Memcached."""
-    sweep_interval: Annotated[Duration, DurationRange("10ms", "24h")] = Field(default="5m")
+    sweep_interval: Annotated[Duration, DurationRange("10ms", "24h")] = as_written("5m")
     """How often what is no longer needed is cleared from the buffer."""
 
 

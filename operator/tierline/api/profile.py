@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tierline.api.rules import DurationRange, Rule, Spec
+from tierline.api.rules import DurationRange, Rule, Spec, as_written
 from tierline.api.status import Status
 from tierline.api.texts import LabelKey
 from tierline.api.units import Duration
@@ -28,11 +28,11 @@ class SchedulingProfileSpec(Spec):
     """The cost of a byte cached on another node of the rack, where one in local memory costs 1."""
     remote_cost: float = Field(default=100, ge=0, le=1_000_000)
     """The cost of a byte from anywhere else."""
-    batch_window: Annotated[Duration, DurationRange("0s", "10m")] = Field(default="500ms")
+    batch_window: Annotated[Duration, DurationRange("0s", "10m")] = as_written("500ms")
     """How long pods are gathered to be placed together."""
-    max_wait: Annotated[Duration, DurationRange("0s", "1h")] = Field(default="10s")
+    max_wait: Annotated[Duration, DurationRange("0s", "1h")] = as_written("10s")
     """The longest that a pod is held before it goes to a scheduler."""
-    prefetch: Prefetch = Field(default={})
+    prefetch: Prefetch = as_written({})
     """Loading input ahead of the pods."""
 
     rules = (

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tierline.api.rules import DurationRange, Rule, SizeRange, Spec
+from tierline.api.rules import DurationRange, Rule, SizeRange, Spec, as_written
 from tierline.api.status import Status
 from tierline.api.units import Duration, Size
 
@@ -22,9 +22,9 @@ class ReplicationPolicySpec(Spec):
     """The room for copies beyond `minReplicas`, as a share of what those take."""
     load_imbalance: float = Field(default=0.2, ge=0, le=1000)
     """How far a node's load may be above the mean, as a share of it."""
-    interval: Annotated[Duration, DurationRange("100ms", "168h")] = Field(default="5m")
+    interval: Annotated[Duration, DurationRange("100ms", "168h")] = as_written("5m")
     """How often the plan is made again."""
-    move_rate: Annotated[Size, SizeRange("1Ki")] = Field(default="32Mi")
+    move_rate: Annotated[Size, SizeRange("1Ki")] = as_written("32Mi")
     """The bytes per second at which the plan is carried out."""
 
     rules = (

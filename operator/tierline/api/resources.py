@@ -10,7 +10,7 @@ from tierline.api.names import GROUP, SCRATCH_BUCKET, VERSION
 from tierline.api.pool import BurstBufferPoolSpec, BurstBufferPoolStatus
 from tierline.api.profile import SchedulingProfileSpec, SchedulingProfileStatus
 from tierline.api.replication import ReplicationPolicySpec, ReplicationPolicyStatus
-from tierline.api.rules import Rule, Spec
+from tierline.api.rules import Rule, Spec, as_written
 from tierline.api.status import Status
 from tierline.api.texts import DNS_LABEL, Name
 from tierline.api.tier import CacheTierSpec, CacheTierStatus
@@ -163,7 +163,7 @@ class ReplicationPolicy(Resource):
     """How many cached copies the files of the Datasets that name the policy get, and where."""
 
     kind: Literal["ReplicationPolicy"] = "ReplicationPolicy"
-    spec: ReplicationPolicySpec = Field(default={})
+    spec: ReplicationPolicySpec = as_written({})
 
     plural, short_name, status_model = "replicationpolicies", "rpol", ReplicationPolicyStatus
     columns = (
@@ -179,7 +179,7 @@ class SchedulingProfile(Resource):
     """How the pods that carry its name in the label `tierline.io/profile` are placed."""
 
     kind: Literal["SchedulingProfile"] = "SchedulingProfile"
-    spec: SchedulingProfileSpec = Field(default={})
+    spec: SchedulingProfileSpec = as_written({})
 
     plural, short_name, status_model = "schedulingprofiles", "sprof", SchedulingProfileStatus
     columns = (

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from pydantic import ConfigDict, GetCoreSchemaHandler, GetJsonSchemaHandler, ValidationError, model_validator
+from pydantic import ConfigDict, Field, GetCoreSchemaHandler, GetJsonSchemaHandler, ValidationError, model_validator
 from pydantic_core import CoreSchema, InitErrorDetails, PydanticCustomError, core_schema
 
 from tierline.api.base import Model
@@ -63,6 +63,11 @@ class Spec(Model):
         if cls.rules:
             handler.resolve_ref_schema(described)[VALIDATIONS] = [rule.as_validation() for rule in cls.rules]
         return described
+
+
+def as_written(default: object) -> Any:
+    """A default in the form that YAML has it, which is validated like any value and shown so in the CRD."""
+    return Field(default=default)
 
 
 class FieldCheck:

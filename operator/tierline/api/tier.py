@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from tierline.api.rules import Rule, SizeRange, Spec
+from tierline.api.rules import Rule, SizeRange, Spec, as_written
 from tierline.api.status import Status
 from tierline.api.texts import LABEL_KEY, AbsolutePath, LabelKey, LabelValue, Name
 from tierline.api.units import Size, parse_size
@@ -33,7 +33,7 @@ class Volume(Spec):
 
 class ScratchShares(Spec):
     reserved: Share = 0.1
-    """The share of the capacity that only scratch may use."""
+    """The share that scratch holds back from cached input as soon as it is used at all."""
     pool: Share = 0.5
     """The share that cached input uses until scratch needs it."""
     guard: Share = 0.5
@@ -98,7 +98,7 @@ class CacheTierSpec(Spec):
     """Bytes per second, which rank the tiers. The default is 3200Mi for Memory, 400Mi for SSD and 160Mi for HDD."""
     policy: EvictionPolicy = "Adaptive"
     """What is admitted and what is evicted."""
-    scratch: ScratchShares = Field(default={})
+    scratch: ScratchShares = as_written({})
     """How the capacity is split between cached input and jobs' temporary data."""
     zoned: bool = False
     """Keep temporary data on the fast outer tracks of a dedicated HDD. It needs `volume.hostPath`."""

@@ -10,8 +10,10 @@ from tierline.api.inputs import check_inputs
 from tierline.api.texts import ABSOLUTE_PATH
 from tierline.api.tier import CacheTierSpec
 from tierline.controller.parts import from_field, from_key
+from tierline.controller.scratch import mount_scratch
 from tierline.kube.daemons import service_address
 from tierline.kube.kinds import Manifest
+from tierline.wire.scratch import ScratchStatus
 
 _INDEX = "batch.kubernetes.io/job-completion-index"
 _CHOICES = {names.ROLE: (names.EXECUTOR,), names.DISK_USE: ("temporary", "permanent"), names.INJECT: ("none",)}
@@ -33,6 +35,7 @@ class Circumstances:
     # The name of the CronJob or Job that owns it.
     job_class: str | None = None
     tiers: dict[str, CacheTierSpec] = field(default_factory=dict)
+    scratch: ScratchStatus = field(default_factory=ScratchStatus)
 
 
 def check_marks(pod: Manifest) -> None:
@@ -75,6 +78,7 @@ def admit(given: Manifest, around: Circumstances) -> tuple[Manifest, list[str]]:
         annotations[names.REPLACED_ENV] = ", ".join(sorted(replaced))
     if around.job_class:
         annotations.setdefault(names.JOB_CLASS, around.job_class)
+    mount_scratch(pod, around.namespace, around.tiers, around.scratch)
     _gate(pod, around)
     return pod, [replacement_warning(annotations[names.REPLACED_ENV])] if replaced else []
 

@@ -44,8 +44,8 @@ def kopf_registry(around: Surroundings, dispatcher: Dispatcher) -> kopf.Operator
         # By address, so that the operator does not depend on the cluster's DNS.
         return found and dataclasses.replace(found, server=around.kube.host)
 
-    async def changed(namespace: str | None, param: Kind, **_: Any) -> None:
-        dispatcher.notify(namespace or "", param)
+    async def changed(**context: Any) -> None:
+        dispatcher.notify(context["namespace"], context["param"])
 
     for kind in (*kinds.RESOURCE_KINDS, *_OWNED_KINDS):
         kopf.on.event(*_selector(kind), id=kind.plural, param=kind, registry=registry)(changed)

@@ -17,10 +17,12 @@ from tierline.api.units import format_share, format_size
 from tierline.controller.health import is_ready, wanted_pods, workload_verdict
 from tierline.controller.layout import SlaveGroup
 from tierline.controller.reports import Report, Verdict
+from tierline.controller.scratch import zoning_verdict
 from tierline.controller.site import PoolsPlan, Site
 from tierline.kube.kinds import Manifest
 from tierline.wire import master, prefetcher
 from tierline.wire.config import DatasetConfig
+from tierline.wire.scratch import ScratchStatus
 
 _FINE = Verdict(True, Reason.READY)
 _UNTRIED = Verdict(False, Reason.STARTING, "its origin has not been tried yet")
@@ -39,6 +41,7 @@ class Observed:
     workloads: dict[str, Manifest] = field(default_factory=dict)
     pods: list[Manifest] = field(default_factory=list)
     cache: master.Status | None = None
+    scratch: ScratchStatus | None = None
     warming: prefetcher.Status | None = None
     origin_checks: dict[str, Verdict] = field(default_factory=dict)
     # None if the release has no kube-scheduler.
@@ -92,7 +95,7 @@ def judge_tier(tier: CacheTier, seen: Observed) -> Report:
     ready = _first_fault(
         seen.core,
         *(seen.workload(group.name) for group in groups),
-        Verdict(not failed, Reason.TIER_FAILED, f"its disk has failed on {', '.join(failed[:5])}"),
+        _roomless(tier, failed),
         Verdict(len(rooms) >= max(wanted, 1), Reason.STARTING, f"{len(rooms)} of {wanted} slaves have reported it"),
     )
     figures = CacheTierStatus(nodes=wanted)
@@ -108,14 +111,21 @@ def judge_tier(tier: CacheTier, seen: Observed) -> Report:
             used=format_size(used + scratch),
             full=format_share(min(1, (used + scratch) / capacity) if capacity else None),
         )
-    return Report(ready, figures, _host_features(tier))
+    return Report(ready, figures, _host_features(tier, seen))
 
 
-def _host_features(tier: CacheTier) -> dict[str, Verdict]:
+def _roomless(tier: CacheTier, nodes: list[str]) -> Verdict:
+    where = ", ".join(nodes[:5])
+    if tier.spec.zoned and tier.spec.host_path:
+        return Verdict(not nodes, Reason.STARTING, f"it is laying out its zones, or its disk has failed, on {where}")
+    return Verdict(not nodes, Reason.TIER_FAILED, f"its disk has failed on {where}")
+
+
+def _host_features(tier: CacheTier, seen: Observed) -> dict[str, Verdict]:
     if tier.spec.medium == "Memory":
         return {}
     if tier.spec.host_path:
-        return {"Persistent": _FINE}
+        return {"Persistent": _FINE} | ({"Zoned": zoning_verdict(tier.name, seen.scratch)} if tier.spec.zoned else {})
     lacking = "without volume.hostPath the cache ends with its pod, and holds no scratch directories"
     features = {"Persistent": Verdict(False, Reason.NEEDS_HOST_PATH, lacking)}
     if tier.spec.zoned:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Generic
 
 from tierline.api import names
@@ -13,7 +14,7 @@ from tierline.api.status import Reason
 from tierline.controller.reports import Verdict
 from tierline.kube.daemons import service_address
 from tierline.store import StoreError
-from tierline.wire import master, prefetcher, slave
+from tierline.wire import master, prefetcher, scratch, slave
 from tierline.wire.client import RpcClient
 from tierline.wire.config import DatasetConfig
 from tierline.wire.rpc import Call, Empty, Reply, Request
@@ -31,7 +32,7 @@ _CHECKS_AT_ONCE = 8
 class _Poll(Generic[Request, Reply]):
     def __init__(self, rpc: RpcClient, address: str, method: Call[Request, Reply], request: Request) -> None:
         self.reply: Reply | None = None
-        self._ask = lambda: rpc.call(address, method, request, _CALL_SECONDS)
+        self._ask = partial(rpc.call, address, method, request, _CALL_SECONDS)
         self._answered = -math.inf
 
     async def refresh(self, running: bool) -> None:
@@ -56,6 +57,7 @@ class Observer:
     def __init__(self, rpc: RpcClient, namespace: str) -> None:
         self.master = _Poll(rpc, service_address(names.MASTER_SERVICE, namespace), master.STATUS, master.StatusQuery())
         self.prefetcher = _Poll(rpc, service_address(names.PREFETCHER_SERVICE, namespace), prefetcher.STATUS, Empty())
+        self.scratch = _Poll(rpc, service_address(names.MASTER_SERVICE, namespace), scratch.SCRATCH_STATUS, Empty())
         self._rpc, self._slaves = rpc, service_address(names.ENDPOINT_SERVICE, namespace)
         self._checks: dict[str, _Check] = {}
         self._turns = asyncio.Semaphore(_CHECKS_AT_ONCE)

@@ -33,7 +33,8 @@ from tierline.controller.observer import Observer
 from tierline.controller.origins import references, resolve_origins
 from tierline.controller.pools import plan_pools
 from tierline.controller.reports import READY, Report, Verdict
-from tierline.controller.scribe import Scribe
+from tierline.controller.scratch import stop_overruns
+from tierline.controller.scribe import EVENT_SOURCE, Scribe
 from tierline.controller.site import PoolsPlan, Site
 from tierline.controller.slaves import GROUP_LABEL, slave_daemon_set, slave_services
 from tierline.controller.surroundings import Surroundings
@@ -92,6 +93,7 @@ class Reconciler:
         reports = {**invalid, **_judge(seen, stored)}
         await self._scribe.publish((stored[key], report) for key, report in reports.items())
         await self._scribe.set_finalizer((one for key, one in stored.items() if key not in held), present=False)
+        await stop_overruns(self._around.kube, self._namespace, seen.scratch, EVENT_SOURCE)
         return _outcome(stored, reports)
 
     async def retire(self) -> None:
@@ -184,14 +186,17 @@ class Reconciler:
         )
         seen = replace(seen, workloads={one["metadata"]["name"]: one for one in daemon_sets + deployments}, pods=pods)
         site, observer = seen.site, self._observer
+        on_host = any(tier.spec.host_path for tier in site.tiers.values())
         warms = any(dataset.spec.warm for dataset in site.datasets.values())
         await asyncio.gather(
             observer.master.refresh(seen.workload(names.MASTER_SERVICE).holds),
+            observer.scratch.refresh(on_host and seen.workload(names.MASTER_SERVICE).holds),
             observer.prefetcher.refresh(warms and seen.workload(names.PREFETCHER_SERVICE).holds),
         )
         return replace(
             seen,
             cache=observer.master.reply,
+            scratch=observer.scratch.reply,
             warming=observer.prefetcher.reply,
             origin_checks=observer.check_origins(judge.checkable(seen)),
             scheduler_ready=await self._around.scheduler_ready() if site.profiles else None,

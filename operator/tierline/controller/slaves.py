@@ -5,6 +5,7 @@ from tierline.api.tier import CacheTierSpec
 from tierline.controller import parts
 from tierline.controller.layout import SlaveGroup, host_folder
 from tierline.controller.parts import MIB
+from tierline.controller.scratch import janitor_container
 from tierline.controller.site import Site
 from tierline.kube.kinds import DAEMON_SET, Manifest
 
@@ -43,6 +44,7 @@ def slave_daemon_set(site: Site, group: SlaveGroup) -> Manifest:
     )
     if on_host := [name for name, tier in disks.items() if tier.host_path]:
         template["spec"]["initContainers"] = [_hand_over(site, on_host)]
+        template["spec"]["containers"].append(janitor_container(site, [_mount(name) for name in on_host]))
     spec = {
         "selector": {"matchLabels": marks},
         # Other nodes' slaves answer for one that is being replaced.

@@ -2,6 +2,8 @@
 
 import asyncio
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 from tierline.api import names
 from tierline.api.profile import SchedulingProfileSpec
@@ -10,9 +12,14 @@ from tierline.controller.admission import Circumstances, admit, check_marks
 from tierline.controller.layout import usable_tiers
 from tierline.controller.surroundings import Surroundings
 from tierline.kube import kinds
-from tierline.kube.client import Kube
+from tierline.kube.client import Kube, KubeError
 from tierline.kube.clock import stamp
+from tierline.kube.daemons import read_key, service_address
 from tierline.kube.kinds import Manifest
+from tierline.store import StoreError
+from tierline.wire.client import RpcClient
+from tierline.wire.rpc import Empty
+from tierline.wire.scratch import SCRATCH_STATUS
 
 _REMEMBERED_JOBS = 4096
 
@@ -48,21 +55,29 @@ class Webhook:
             raise ValueError(
                 f"{names.PROFILE_LABEL}: there is no SchedulingProfile {name!r} in the namespace {namespace}"
             )
-        usable = {}
-        if names.SCRATCH in (pod["metadata"].get("annotations") or {}):
-            parsed = [CacheTier.model_validate(tier, extra="ignore") for tier in tiers]
-            usable, _ = usable_tiers(
-                parsed, self._around.settings.host_path_roots, await self._around.namespace(namespace)
-            )
         extender = (profile or SchedulingProfileSpec()).placement == "Extender" and bool(scheduler_ready)
-        admitted, warnings = admit(
-            pod, Circumstances(namespace, stamp(time.time(), precise=True), extender, job_class, usable)
-        )
+        around = Circumstances(namespace, stamp(time.time(), precise=True), extender, job_class)
+        if names.SCRATCH in (pod["metadata"].get("annotations") or {}):
+            around = await self._with_disks(around, tiers)
+        admitted, warnings = admit(pod, around)
         if not tiers:
             warnings.append(
                 f"the namespace {namespace} has no CacheTier yet, so nothing answers at Tierline's endpoint"
             )
         return admitted, warnings
+
+    async def _with_disks(self, around: Circumstances, tiers: list[Manifest]) -> Circumstances:
+        parsed = [CacheTier.model_validate(tier, extra="ignore") for tier in tiers]
+        namespace = await self._around.namespace(around.namespace)
+        usable, _ = usable_tiers(parsed, self._around.settings.host_path_roots, namespace)
+        around = replace(around, tiers=usable)
+        # What was learned of job classes only chooses among disks, so a pod need not wait long for it.
+        if sum(bool(tier.host_path) for tier in usable.values()) > 1:
+            with suppress(KubeError, StoreError):
+                async with RpcClient(await read_key(self._kube, around.namespace)) as rpc:
+                    master = service_address(names.MASTER_SERVICE, around.namespace)
+                    return replace(around, scratch=await rpc.call(master, SCRATCH_STATUS, Empty(), timeout=1))
+        return around
 
     async def _job_class(self, pod: Manifest) -> str | None:
         owner = controller_of(pod)

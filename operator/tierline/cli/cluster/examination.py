@@ -78,7 +78,7 @@ async def examine(kube: Kube, namespace: str) -> Facts:
     if facts.release != "":
         facts.admission = await allowed("the webhook", _try_admission(kube, namespace))
     if any(one["kind"] == kinds.TIER.name for one in facts.resources):
-        facts.cache = await ask_master(kube, namespace)
+        facts.cache = await ask_master(kube, namespace, master.STATUS, master.StatusQuery())
     facts.pods = await allowed("pods", kube.find(kinds.POD, namespace)) or []
     facts.jobs = await allowed("Jobs", kube.find(kinds.JOB, namespace)) or []
     facts.now = time.time()

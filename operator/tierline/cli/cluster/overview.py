@@ -10,6 +10,8 @@ from tierline.kube.daemons import proxy_to
 from tierline.kube.kinds import Manifest
 from tierline.store import StoreError
 from tierline.wire import master
+from tierline.wire.rpc import Call, Empty, Reply, Request
+from tierline.wire.scratch import SCRATCH_STATUS, JobClass, ScratchStatus
 
 Document = dict[str, Any]
 
@@ -24,11 +26,11 @@ async def read_resources(kube: Kube, namespace: str) -> list[Manifest]:
     return [resource for found in lists for resource in found]
 
 
-async def ask_master(kube: Kube, namespace: str) -> master.Status | str:
-    """Its status, or why there is none."""
+async def ask_master(kube: Kube, namespace: str, method: Call[Request, Reply], request: Request) -> Reply | str:
+    """Its reply, or why there is none."""
     try:
         async with proxy_to(kube, namespace) as daemons:
-            return await daemons.rpc.call(daemons.master, master.STATUS, master.StatusQuery(), timeout=5)
+            return await daemons.rpc.call(daemons.master, method, request, timeout=5)
     except (KubeError, StoreError) as error:
         return str(error)
 
@@ -37,11 +39,18 @@ async def collect(kube: Kube, namespace: str) -> Document:
     resources = await read_resources(kube, namespace)
     if not resources:
         raise ValueError(f"there is no Tierline resource in the namespace {namespace}; apply a CacheTier, or pass -n")
-    has_master = any(one["kind"] in ("CacheTier", "Dataset", "BurstBufferPool") for one in resources)
-    return overview(namespace, resources, await ask_master(kube, namespace) if has_master else None)
+    if all(one["kind"] in (kinds.POLICY.name, kinds.PROFILE.name) for one in resources):
+        return overview(namespace, resources, None, None)
+    cache, scratch = await asyncio.gather(
+        ask_master(kube, namespace, master.STATUS, master.StatusQuery()),
+        ask_master(kube, namespace, SCRATCH_STATUS, Empty()),
+    )
+    return overview(namespace, resources, cache, scratch if isinstance(scratch, ScratchStatus) else None)
 
 
-def overview(namespace: str, resources: list[Manifest], answer: master.Status | str | None) -> Document:
+def overview(
+    namespace: str, resources: list[Manifest], answer: master.Status | str | None, scratch: ScratchStatus | None
+) -> Document:
     """The master's figures where it answered, and else the last that the operator wrote."""
     cache = answer if isinstance(answer, master.Status) else master.Status([], {}, {})
 
@@ -79,6 +88,8 @@ def overview(namespace: str, resources: list[Manifest], answer: master.Status | 
             "wastedBytes": cache.prefetched.wasted,
         },
         "jobs": [{"name": job.name, "uid": job.uid, "reads": _reads(job.traffic)} for job in cache.jobs],
+        "scratch": {"objects": scratch.objects, "bytes": scratch.size} if scratch else None,
+        "jobClasses": [_job_class(one) for one in reversed(scratch.classes)] if scratch else [],
     }
 
 
@@ -88,7 +99,9 @@ _POLICY_FIELDS = ("files", "plannedReplicas", "presentReplicas", "remoteShare", 
 
 def readiness(resource: Manifest) -> Document:
     meta = resource["metadata"]
-    ready = next((one for one in resource.get("status", {}).get("conditions", []) if one["type"] == "Ready"), {})
+    ready: Manifest = next(
+        (one for one in resource.get("status", {}).get("conditions", []) if one["type"] == "Ready"), {}
+    )
     if ready.get("observedGeneration") != meta["generation"]:
         ready = {"status": "Unknown", "reason": "Unseen", "message": "the operator has not acted on it yet"}
     return {"name": meta["name"], "ready": ready["status"] == "True", **_pick(ready, "reason", "message")}
@@ -124,6 +137,11 @@ def _dataset(spec: Manifest, status: Manifest, live: master.DatasetStatus | None
             "reads": _reads(live.traffic),
         }
     return figures
+
+
+def _job_class(one: JobClass) -> Document:
+    sizes = {"peakBytes": one.peak, "remainingBytes": one.remaining}
+    return {"name": one.name, "diskUse": one.use, "overridden": one.overridden, **sizes, "runs": one.runs}
 
 
 def _reads(traffic: master.Traffic) -> Document:

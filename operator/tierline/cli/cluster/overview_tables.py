@@ -11,25 +11,27 @@ from tierline.cli.cluster.overview import Document
 from tierline.kube.clock import seconds_of
 
 # Without --all, for the tables that grow with the cluster.
-_MAX_NODES, _MAX_JOBS, _MAX_PROBLEMS = 20, 5, 10
+_LIMITS = {"nodes": 20, "jobs": 5, "jobClasses": 10, "problems": 10}
 _READS = ("READ", "HIT", "LOCAL")
 
 
 def print_overview(out: Console, seen: Document, everything: bool) -> None:
-    def some(name: str, limit: int) -> list[Document]:
-        return list(seen[name] if everything else seen[name][:limit])
+    def some(name: str) -> list[Document]:
+        return list(seen[name] if everything else seen[name][: _LIMITS[name]])
 
     health = ("healthy", "green") if seen["healthy"] else (f"{len(seen['problems'])} not in order", "red")
     out.print(Text.assemble(f"Namespace {seen['namespace']}: ", health, _sources(seen["reads"])))
     if (prefetch := seen["prefetch"])["fetchedBytes"]:
         sizes = (format_size(prefetch[f"{what}Bytes"]) for what in ("fetched", "used", "wasted"))
         out.print("Prefetched {}: {} used, {} wasted.".format(*sizes))
+    if (scratch := seen["scratch"]) and scratch["objects"]:
+        out.print(f"s3://scratch holds {format_size(scratch['bytes'])} in {scratch['objects']:,} objects.")
     print_table(
         out,
         ("TIER", "STATE", "MEDIUM", "NODES", "FILL", "CACHED", "SCRATCH", "CAPACITY"),
         (_tier(out, tier) for tier in seen["tiers"]),
     )
-    print_table(out, ("NODE", "TIERS", *_READS), map(_node, some("nodes", _MAX_NODES)))
+    print_table(out, ("NODE", "TIERS", *_READS), map(_node, some("nodes")))
     print_table(
         out, ("DATASET", "STATE", "CACHED", "SIZE", "SHARE", *_READS, "UNFLUSHED"), map(_dataset, seen["datasets"])
     )
@@ -39,17 +41,16 @@ def print_overview(out: Console, seen: Document, everything: bool) -> None:
         ("REPLICATION", "STATE", "STRATEGY", "REPLICAS", "REMOTE SHARE", "MOVED"),
         map(_policy, seen["replication"]),
     )
-    print_table(
-        out, ("JOB", *_READS), ((job["name"] or job["uid"], *_reads(job["reads"])) for job in some("jobs", _MAX_JOBS))
-    )
+    print_table(out, ("JOB", *_READS), ((job["name"] or job["uid"], *_reads(job["reads"])) for job in some("jobs")))
+    print_table(out, ("JOB CLASS", "DISK USE", "PEAK", "REMAINING", "RUNS"), map(_job_class, some("jobClasses")))
     refused = [
         f"s3://{one['dataset']}/{one['key']}: {one['message']}"
         for pool in seen["pools"]
         for one in pool["refused"] or []
     ]
     print_table(out, ("REFUSED BY THE ORIGIN",), zip(refused))
-    print_table(out, ("PROBLEM",), zip(some("problems", _MAX_PROBLEMS)))
-    if not everything and (len(seen["nodes"]) > _MAX_NODES or len(seen["problems"]) > _MAX_PROBLEMS):
+    print_table(out, ("PROBLEM",), zip(some("problems")))
+    if not everything and any(len(seen[name]) > _LIMITS[name] for name in ("nodes", "jobClasses", "problems")):
         out.print("\nSome rows are left out; --all shows them.")
     if seen["problems"]:
         out.print(plain(f"`tierline doctor -n {seen['namespace']}` says what to do."))
@@ -101,6 +102,11 @@ def _dataset(dataset: Document) -> tuple[object, ...]:
 def _pool(pool: Document) -> tuple[object, ...]:
     age = pool["oldestUnflushed"] and f"{max(0, time.time() - seconds_of(pool['oldestUnflushed'])):.0f}s"
     return *_named(pool), pool["mode"], _out_of(pool["readyShards"], pool["shards"]), _size(pool["unflushedBytes"]), age
+
+
+def _job_class(one: Document) -> tuple[object, ...]:
+    use = one["diskUse"] + (" (annotated)" if one["overridden"] else "")
+    return one["name"], use, _size(one["peakBytes"]), _size(one["remainingBytes"]), one["runs"]
 
 
 def _policy(policy: Document) -> tuple[object, ...]:

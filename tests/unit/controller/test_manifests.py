@@ -1,0 +1,134 @@
+import json
+import os
+import subprocess
+from dataclasses import replace
+
+import pytest
+
+from tests.support.refusals import S3, dataset, pvc, tier
+from tests.unit.controller.builders import KEYS, SETTINGS, claim, make_site, secret
+from tierline.api import names
+from tierline.api.status import Reason
+from tierline.api.units import parse_size
+from tierline.controller import basics
+from tierline.controller.layout import Node, slave_groups
+from tierline.controller.reports import Verdict
+from tierline.controller.site import PoolsPlan
+from tierline.controller.slaves import slave_daemon_set
+from tierline.kube.daemons import secret_text
+from tierline.wire.config import Config
+
+MEMORY = tier("memory", medium="Memory", capacity="2Gi")
+
+
+def slave_pod(site):
+    [group] = slave_groups({name: one.spec for name, one in site.tiers.items()}, [Node("a", {})])
+    return slave_daemon_set(site, group)["spec"]["template"]["spec"]
+
+
+def test_a_slave_has_memory_for_its_memory_tiers_and_not_for_its_disks():
+    [slave] = slave_pod(make_site(MEMORY, tier("ssd", capacity="1Ti")))["containers"]
+    request, limit = (parse_size(slave["resources"][which]["memory"]) for which in ("requests", "limits"))
+    assert parse_size("2Gi") < request < parse_size("2.4Gi") < limit < parse_size("3Gi")
+    assert {"memory", "ssd=/var/lib/tierline/tiers/ssd"} < set(slave["args"])
+
+
+def test_a_new_dataset_or_key_restarts_no_slave():
+    rotated = secret(KEYS | {"AWS_SECRET_ACCESS_KEY": "new"})
+    assert slave_pod(make_site(MEMORY)) == slave_pod(make_site(MEMORY, dataset(), lake=rotated))
+
+
+def test_only_a_host_path_brings_root_and_only_a_provisioned_volume_brings_fs_group():
+    plain = slave_pod(make_site(tier(), pvc()))
+    assert "initContainers" not in plain
+    assert "fsGroup" not in plain["securityContext"]
+    provisioned = slave_pod(make_site(tier(volume={"storageClassName": "nvme"})))
+    assert provisioned["securityContext"]["fsGroup"] == provisioned["securityContext"]["runAsGroup"]
+    assert provisioned["volumes"][-1]["ephemeral"]["volumeClaimTemplate"]["spec"]["storageClassName"] == "nvme"
+
+
+def test_a_host_path_reaches_no_command(tmp_path):
+    pod = slave_pod(make_site(tier("ssd", volume={"hostPath": "/mnt/$(id); x"})))
+    assert pod["volumes"][-1]["hostPath"]["path"] == "/mnt/$(id); x/team/ssd.tier"
+    assert "$(id)" not in json.dumps([pod["containers"], pod["initContainers"]])
+    script = pod["initContainers"][0]["command"][:3]
+    assert subprocess.run([*script, f"{os.getuid()}:{os.getgid()}", tmp_path]).returncode == 0
+    assert subprocess.run([*script, "1:1", tmp_path / "absent"], capture_output=True).returncode != 0
+
+
+def test_a_claim_is_writable_only_for_a_dataset_that_writes():
+    writes = dataset("b", origin={"pvc": {"claimName": "out"}}, access="ReadWrite")
+    pod = slave_pod(make_site(MEMORY, pvc("a"), writes, out=claim()))
+    mounts = {
+        mount["mountPath"].rpartition("/")[2]: mount.get("readOnly") for mount in pod["containers"][0]["volumeMounts"]
+    }
+    assert (mounts["lustre"], mounts["out"]) == (True, False)
+
+
+CLAIMS = {
+    "missing": (None, "ReadOnly", "does not exist"),
+    "pending": (claim(phase="Pending"), "ReadOnly", "not Bound"),
+    "for one node": (claim("ReadWriteOnce"), "ReadOnly", "many nodes"),
+    "read-only but written": (claim("ReadOnlyMany"), "ReadWrite", "need ReadWriteMany"),
+    "on its way out": (claim() | {"metadata": {"deletionTimestamp": "now"}}, "ReadOnly", "being deleted"),
+}
+
+
+@pytest.mark.parametrize(("found", "access", "why"), CLAIMS.values(), ids=list(CLAIMS))
+def test_a_claim_that_cannot_be_mounted_stops_only_its_dataset(found, access, why):
+    site = make_site(MEMORY, pvc("good"), dataset("bad", origin={"pvc": {"claimName": "c"}}, access=access), c=found)
+    assert list(site.origins.problems) == ["bad"]
+    assert why in site.origins.datasets["bad"].problem
+    assert slave_pod(site) == slave_pod(make_site(MEMORY, pvc("good")))
+
+
+def test_the_older_dataset_decides_the_user():
+    older, newer = pvc("z", runAsUser=1000, supplementalGroups=[7]), pvc("a", runAsUser=2000, supplementalGroups=[9])
+    older["metadata"]["creationTimestamp"], newer["metadata"]["creationTimestamp"] = "2001", "2002"
+    site = make_site(MEMORY, newer, older, pvc("m", runAsGroup=50, supplementalGroups=[3]))
+    context = slave_pod(site)["securityContext"]
+    assert (context["runAsUser"], context["runAsGroup"], context["supplementalGroups"]) == (1000, 50, [3, 7])
+    assert {name: one.reason for name, one in site.origins.problems.items()} == {"a": Reason.USER_CONFLICT}
+
+
+def test_keys_lose_the_line_ends_that_files_give_them():
+    saved = secret({"AWS_ACCESS_KEY_ID": "\ufeffid\r\n", "AWS_SECRET_ACCESS_KEY": "key\n", "AWS_SESSION_TOKEN": "t"})
+    credentials = make_site(dataset(), lake=saved).origins.datasets["x"].credentials
+    assert (credentials.access_key_id, credentials.secret_access_key, credentials.session_token) == ("id", "key", "t")
+
+
+def test_a_secret_that_lacks_a_key_is_named_without_its_contents():
+    site = make_site(dataset(), lake=secret({"AWS_SECRET_ACCESS_KEY": "hush"}))
+    assert site.origins.datasets["x"].problem == "the Secret lake has no AWS_ACCESS_KEY_ID"
+
+
+def test_the_daemons_can_read_their_configuration():
+    site = make_site(MEMORY, dataset(), pvc("y"))
+    config = basics.daemons_config(site, {"memory": site.tiers["memory"].spec}, PoolsPlan())
+    assert Config.model_validate_json(secret_text(basics.config_secret(site, config), names.CONFIG_FIELD)) == config
+    assert config.datasets["x"].credentials.secret_access_key == KEYS["AWS_SECRET_ACCESS_KEY"]
+
+
+@pytest.mark.parametrize(
+    ("unflushed", "endpoint", "kept"),
+    [(True, S3["endpoint"], True), (False, S3["endpoint"], False), (True, "http://other", False)],
+)
+def test_a_deleted_secret_lives_on_only_to_flush_to_the_same_origin(unflushed, endpoint, kept):
+    published = basics.daemons_config(make_site(dataset()), {}, PoolsPlan())
+    site = make_site(dataset(origin={"s3": S3 | {"endpoint": endpoint}}), lake=None, published=published)
+    plan = PoolsPlan(held={"x": Verdict(False, Reason.UNFLUSHED)} if unflushed else {})
+    config = basics.daemons_config(site, {}, plan).datasets["x"]
+    assert config.problem
+    assert (config.credentials is not None) == kept
+
+
+def test_pull_secrets_are_merged_and_used():
+    site = make_site(MEMORY, settings=replace(SETTINGS, pull_secrets=("a", "gone", "b")))
+    a, b = (
+        secret({".dockerconfigjson": json.dumps({"auths": {host: {"auth": "x"}}})})
+        for host in ("a.example", "b.example")
+    )
+    merged = basics.pull_secret(site, [a, None, b])
+    assert set(json.loads(secret_text(merged, ".dockerconfigjson"))["auths"]) == {"a.example", "b.example"}
+    for pod in (slave_pod(site), basics.singleton(site, names.MASTER)[1]["spec"]["template"]["spec"]):
+        assert pod["imagePullSecrets"] == [{"name": merged["metadata"]["name"]}]
