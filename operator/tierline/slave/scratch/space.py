@@ -100,14 +100,15 @@ class Space:
 
     async def follow_zoning(self) -> None:
         disks = [tier for tier in (self.tier, self.blocks) if isinstance(tier, DiskTier)]
-        if not disks:
+        if (folder := self.tier.folder) is None:
             return
-        folder = disks[0].folder
         if not self.should_be_zoned:
             self._zones, self.zoning_problem = None, ""
         elif not (self.zoning_problem or (self._zones and self._zones.is_intact())):
             try:
-                self._zones = await asyncio.to_thread(Zones, folder, [disk.folder / SUBFOLDER for disk in disks])
+                self._zones = await asyncio.to_thread(
+                    Zones, folder, [folder / SUBFOLDER, folder / SCRATCH_FOLDER / SUBFOLDER]
+                )
                 self._ballast_removed = False
             except OSError as error:
                 self._zones = None
