@@ -44,7 +44,7 @@ class Replicator:
         self._name, self._cluster = name, cluster
         self.learner = Learner()
         self.mover = Mover(cluster, client, self._forget)
-        self._plan = _Adopted()
+        self._plan, self._plans = _Adopted(), 0
         self._due = time.monotonic() + self._spec.interval
         self._nodes: dict[str, tuple[float, float]] = {}
         self._present: dict[str, set[str]] = {}
@@ -63,6 +63,7 @@ class Replicator:
                 len(nodes.intersection(self._present.get(file, ()))) for file, nodes in placement.items()
             ),
             remote_share=self._remote_share,
+            plans=self._plans,
             moved_bytes=self.mover.moved,
             problem=self._plan.problem or next(iter(self.mover.problems.values()), None),
         )
@@ -81,6 +82,7 @@ class Replicator:
         news = self.learner.reads != plan.reads or not all(map(self._wanted, plan.placement))
         if (due and news) or (plan.placement and (spec, capacities) != (plan.spec, plan.capacities)):
             self._adopt(await self._make_plan(spec, capacities))
+            self._plans += 1
 
     async def carry_out(self) -> None:
         present: dict[str, set[str]] = {}

@@ -77,6 +77,7 @@ def replication_metrics(policies: Mapping[str, ReplicationStatus]) -> Iterator[M
         (GaugeMetricFamily, "planned_replicas", "Replicas in the plan."),
         (GaugeMetricFamily, "present_replicas", "Planned replicas that are in place."),
         (GaugeMetricFamily, "remote_share", "Share of dependency between files with no node in common."),
+        (CounterMetricFamily, "plans", "Times that the planner has run."),
         (CounterMetricFamily, "moved_bytes", "Bytes copied to carry out plans."),
     ):
         yield _family(kind, f"replication_{name}", text, "policy", policies, name)

@@ -395,6 +395,7 @@ class ReplicationStatus(Struct, frozen=True):
     # Of the replicas that are present. None until a dependency is known.
     remote_share: float | None = None
     moved_bytes: int = 0
+    plans: int = 0
     # A limit that the plan could not meet.
     problem: str | None = None
 
