@@ -1,5 +1,7 @@
 """The policies as a master and real slaves carry them out."""
 
+import itertools
+
 import pytest
 
 from tests.integration.master.helpers import MIB, fill, places, run_pod, status, wait_for_slaves
@@ -9,7 +11,7 @@ from tests.support.stack import Stack
 from tierline.store.errors import InvalidArgument, NoSuchBucket
 from tierline.wire.master import EVICT, LOCATE, PUSH_PODS, Evict, Evicted, Locate, Pod, Pods
 
-# Each holds ten objects of 1 MiB, with room for what a slave charges for its own records.
+# Each holds ten objects of 1 MiB, with room for their headers.
 MEMORY = {"medium": "Memory", "capacity": "10.5Mi"}
 SSD = {"medium": "SSD", "capacity": "10.5Mi"}
 
@@ -77,9 +79,10 @@ def test_a_set_that_is_no_longer_read_goes_whole_from_every_node(stack, origin):
         declare(stack, f"new-{turn}", "s3://data/new/", f"new-{turn}")
         return run_pod(stack, stack.slaves[0], f"new-{turn}", new)
 
-    run(0)
+    turns = itertools.count()
+    run(next(turns))
     assert len(places(stack, "s3://data/old/")) == 24, "a set that was read once has not earned the room"
-    assert any(run(turn).hit_ratio == 1 for turn in range(1, 8))
+    eventually(lambda: run(next(turns)).hit_ratio == 1)
     assert places(stack, "s3://data/old/") == {}
     eventually(lambda: [slave.metric("tierline_slave_tier_blocks") for slave in stack.slaves] == [5, 0, 0])
 
@@ -93,7 +96,14 @@ def test_locate_status_and_evict_agree_and_survive_the_masters_restart(stack, or
 
     urls = ["s3://data/where/", "s3://data/where/*.csv", "s3://data/where/c.txt", "s3://data/none", "s3://other/", "x"]
     found = stack.master.call(LOCATE, Locate(urls)).inputs
-    assert [[one.version.key for one in location.objects] for location in found] == [keys, keys[:2], keys[2:], [], [], []]
+    assert [[one.version.key for one in location.objects] for location in found] == [
+        keys,
+        keys[:2],
+        keys[2:],
+        [],
+        [],
+        [],
+    ]
     assert [bool(location.problem) for location in found] == [False] * 4 + [True] * 2
     assert [[copy.node for copy in one.extents[0].copies] for one in found[0].objects] == [["n2"], [], []]
     (limited,) = stack.master.call(LOCATE, Locate(urls[:1], limit=2)).inputs

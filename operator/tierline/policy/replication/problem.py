@@ -4,14 +4,13 @@ from collections.abc import Iterable, Sequence
 
 from msgspec import Struct
 
-from tierline.api.replication import Strategy
-
 Dependency = tuple[int, int, float]
 Placement = list[list[int]]
 
 
 class Problem(Struct, frozen=True, kw_only=True):
-    strategy: Strategy
+    # Not the API's own type, whose import would take longer than most plans.
+    strategy: str
     min_replicas: int
     max_replicas: int
     extra_storage: float
