@@ -9,7 +9,7 @@ from tierline.api import names
 from tierline.controller.metrics import WRITES
 from tierline.controller.view import View
 from tierline.kube import kinds
-from tierline.kube.client import Kube, KubeError
+from tierline.kube.client import FIELD_MANAGER, Kube, KubeError
 from tierline.kube.kinds import Kind, Manifest, kind_of
 
 log = logging.getLogger(__name__)
@@ -114,7 +114,10 @@ class Applier:
 
 
 def _is_ours(live: Manifest) -> bool:
-    return bool(live["metadata"].get("labels", {}).get(names.MANAGED_BY_LABEL) == "tierline")
+    """Even if someone has taken the label off."""
+    meta = live["metadata"]
+    labelled = meta.get("labels", {}).get(names.MANAGED_BY_LABEL) == "tierline"
+    return labelled or any(entry.get("manager") == FIELD_MANAGER for entry in meta.get("managedFields", []))
 
 
 def _version(live: Manifest | None) -> object:

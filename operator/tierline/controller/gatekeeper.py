@@ -3,6 +3,9 @@
 import asyncio
 import time
 from collections import deque
+from contextlib import suppress
+
+from pydantic import ValidationError
 
 from tierline.api import names
 from tierline.api.profile import SchedulingProfileSpec
@@ -42,9 +45,16 @@ class Gatekeeper:
                 meta = pod["metadata"]
                 waiting.setdefault((meta["namespace"], meta["labels"][names.PROFILE_LABEL]), []).append(pod)
         for (namespace, name), pods in waiting.items():
-            limit = (await read_profile(self._kube, namespace, name) or SchedulingProfileSpec()).max_wait
+            limit = await self._max_wait(namespace, name)
             overdue = [pod for pod in pods if time.time() > gated_at(pod) + limit + GRACE_SECONDS]
             await asyncio.gather(*(self._lift(pod, limit) for pod in overdue))
+
+    async def _max_wait(self, namespace: str, name: str) -> float:
+        """One team's unreadable profile must not keep the others' pods waiting."""
+        profile = None
+        with suppress(ValidationError):
+            profile = await read_profile(self._kube, namespace, name)
+        return (profile or SchedulingProfileSpec()).max_wait
 
     async def _lift(self, pod: Manifest, limit: float) -> None:
         async with self._turns:

@@ -36,7 +36,7 @@ from tierline.controller.reports import READY, Report, Verdict
 from tierline.controller.scratch import stop_overruns
 from tierline.controller.scribe import EVENT_SOURCE, Scribe
 from tierline.controller.site import PoolsPlan, Site
-from tierline.controller.slaves import GROUP_LABEL, slave_daemon_set, slave_services
+from tierline.controller.slaves import GROUP_LABEL, slave_daemon_set, slave_services, within_limits
 from tierline.controller.surroundings import Surroundings
 from tierline.controller.view import View
 from tierline.kube import kinds
@@ -48,6 +48,8 @@ from tierline.wire.config import Config
 log = logging.getLogger(__name__)
 
 R = TypeVar("R", bound=Resource)
+
+_KEY = (kinds.SECRET, names.KEY_SECRET)
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ class Reconciler:
             await self._applier.prune(keep=())
             return Outcome()
         parsed, invalid = _parse(stored, closing)
-        if any(kind != kinds.PROFILE for kind, _ in invalid):
+        if invalid:
             # Going on without it could take away a pool, or a Dataset, that holds unflushed writes.
             await self._scribe.publish((stored[key], report) for key, report in invalid.items())
             return _outcome(stored, {key: replace(report, held=True) for key, report in invalid.items()})
@@ -90,7 +92,7 @@ class Reconciler:
         if not await self._scribe.set_finalizer((stored[key] for key in held & stored.keys()), present=True):
             return Outcome(len(stored), waiting={"finalizers": "a resource is changing"})
         seen = await self._observe(await self._converge(site, pools))
-        reports = {**invalid, **_judge(seen, stored)}
+        reports = _judge(seen, stored)
         await self._scribe.publish((stored[key], report) for key, report in reports.items())
         await self._scribe.set_finalizer((one for key, one in stored.items() if key not in held), present=False)
         await stop_overruns(self._around.kube, self._namespace, seen.scratch, EVENT_SOURCE)
@@ -100,7 +102,7 @@ class Reconciler:
         """Remove the daemons. The key and the notebook stay, for as long as the resources do."""
         self.view.forget_all()
         stored = await self._stored()
-        kept = [(kinds.SECRET, names.KEY_SECRET), (kinds.CONFIG_MAP, names.NOTEBOOK_CONFIGMAP)]
+        kept = [_KEY, (kinds.CONFIG_MAP, names.NOTEBOOK_CONFIGMAP)]
         await self._applier.prune(keep=kept if stored else ())
         gone = Report(Verdict(False, Reason.UNINSTALLED, "Tierline has been uninstalled"))
         await self._scribe.publish((one, gone) for one in stored.values())
@@ -123,7 +125,7 @@ class Reconciler:
         found = await asyncio.gather(*(self.view.get(kind, name) for kind, name in wanted))
         published = await self._read_published()
         # A deleted key comes back as it was, since running pods hold it.
-        key = secret_text(await self._applier.live(kinds.SECRET, names.KEY_SECRET), names.KEY_FIELD)
+        key = await self._stored_key()
         self._rpc.key = key or (published.key if published else self._rpc.key) or secrets.token_hex(20)
         return Site(
             self._namespace,
@@ -137,6 +139,9 @@ class Reconciler:
             origins=resolve_origins(datasets.values(), dict(zip(wanted, found, strict=True))),
             published=published,
         )
+
+    async def _stored_key(self) -> str:
+        return secret_text(await self._applier.live(*_KEY), names.KEY_FIELD)
 
     async def _read_published(self) -> Config | None:
         """If its Secret has been deleted or spoilt, the last one seen."""
@@ -153,7 +158,9 @@ class Reconciler:
         namespace = await self._around.namespace(site.namespace) if on_host else None
         tiers, refused = usable_tiers(site.tiers.values(), site.settings.host_path_roots, namespace)
         groups = slave_groups(tiers, await self._around.nodes())
-        shared = [basics.key_secret(site)]
+        tiers = within_limits(tiers, await self.view.find(kinds.POD, names.MANAGED))
+        # A key that is there is the team's to change.
+        shared = [] if await self._stored_key() else [basics.key_secret(site)]
         if site.tiers or site.datasets or site.pools:
             shared += [basics.config_secret(site, basics.daemons_config(site, tiers, pools)), basics.notebook(site)]
             if site.settings.pull_secrets:
@@ -165,7 +172,7 @@ class Reconciler:
         for manifest in pools.manifests:
             if refusal := await self._applier.apply(manifest):
                 pools = _with_refusal(pools, manifest["metadata"]["name"], refusal)
-        await self._applier.prune(keep={identity(manifest) for manifest in (*shared, *pools.manifests)})
+        await self._applier.prune(keep={_KEY, *map(identity, (*shared, *pools.manifests))})
         await self._evict_misplaced(groups)
         return Observed(site, groups, refused, pools, refusals[0] if refusals else None)
 

@@ -1,8 +1,12 @@
 """The cache-slaves' DaemonSets and Services."""
 
+import json
+from collections.abc import Iterable, Mapping
+
 from tierline.api import names
 from tierline.api.tier import CacheTierSpec
 from tierline.controller import parts
+from tierline.controller.health import is_ready
 from tierline.controller.layout import SlaveGroup, host_folder
 from tierline.controller.parts import MIB
 from tierline.controller.scratch import janitor_container
@@ -10,6 +14,8 @@ from tierline.controller.site import Site
 from tierline.kube.kinds import DAEMON_SET, Manifest
 
 GROUP_LABEL = f"{names.GROUP}/slave-group"
+# On a slave: the capacities that its memory limit was sized for.
+_SIZED_FOR = f"{names.GROUP}/memory-tiers"
 TIERS_FOLDER = "/var/lib/tierline/tiers"
 _IDLE_MEMORY = 128 * MIB
 _BUSY_MEMORY = 512 * MIB
@@ -42,6 +48,7 @@ def slave_daemon_set(site: Site, group: SlaveGroup) -> Manifest:
         tolerations=group.tolerations,
         terminationGracePeriodSeconds=45,
     )
+    template["metadata"]["annotations"] = {_SIZED_FOR: json.dumps(_memory_tiers(group))}
     if on_host := [name for name, tier in disks.items() if tier.host_path]:
         template["spec"]["initContainers"] = [_hand_over(site, on_host)]
         template["spec"]["containers"].append(janitor_container(site, [_mount(name) for name in on_host]))
@@ -56,11 +63,25 @@ def slave_daemon_set(site: Site, group: SlaveGroup) -> Manifest:
     return parts.owned(DAEMON_SET, site, group.name, marks, spec=spec)
 
 
+def within_limits(tiers: Mapping[str, CacheTierSpec], pods: Iterable[Manifest]) -> dict[str, CacheTierSpec]:
+    """A memory tier grows only once every running slave has the memory limit for it."""
+    allowed = dict(tiers)
+    for pod in filter(is_ready, pods):
+        for name, capacity in json.loads(pod["metadata"].get("annotations", {}).get(_SIZED_FOR, "{}")).items():
+            if name in allowed and capacity < allowed[name].capacity:
+                allowed[name] = allowed[name].model_copy(update={"capacity": capacity})
+    return allowed
+
+
+def _memory_tiers(group: SlaveGroup) -> dict[str, int]:
+    return {name: tier.capacity for name, tier in group.tiers.items() if tier.medium == "Memory"}
+
+
 def _slave(site: Site, group: SlaveGroup, mounts: list[Manifest]) -> Manifest:
     args = ["slave", "--listen", f":{names.S3_PORT}"]
     for name, tier in group.tiers.items():
         args += ["--tier", name if tier.medium == "Memory" else f"{name}={TIERS_FOLDER}/{name}"]
-    held = sum(tier.capacity for tier in group.tiers.values() if tier.medium == "Memory")
+    held = sum(_memory_tiers(group).values())
     memory = parts.resources(held + _IDLE_MEMORY, held + held // 20 + _BUSY_MEMORY)
     container = parts.daemon_container(site, names.SLAVE, args, memory, mounts)
     container["ports"].append({"name": "s3", "containerPort": names.S3_PORT})

@@ -14,16 +14,20 @@ from tierline.controller import basics
 from tierline.controller.layout import Node, slave_groups
 from tierline.controller.reports import Verdict
 from tierline.controller.site import PoolsPlan
-from tierline.controller.slaves import slave_daemon_set
+from tierline.controller.slaves import slave_daemon_set, within_limits
 from tierline.kube.daemons import secret_text
 from tierline.wire.config import Config
 
 MEMORY = tier("memory", medium="Memory", capacity="2Gi")
 
 
-def slave_pod(site):
+def slave_template(site):
     [group] = slave_groups({name: one.spec for name, one in site.tiers.items()}, [Node("a", {})])
-    return slave_daemon_set(site, group)["spec"]["template"]["spec"]
+    return slave_daemon_set(site, group)["spec"]["template"]
+
+
+def slave_pod(site):
+    return slave_template(site)["spec"]
 
 
 def test_a_slave_has_memory_for_its_memory_tiers_and_not_for_its_disks():
@@ -31,6 +35,16 @@ def test_a_slave_has_memory_for_its_memory_tiers_and_not_for_its_disks():
     request, limit = (parse_size(slave["resources"][which]["memory"]) for which in ("requests", "limits"))
     assert parse_size("2Gi") < request < parse_size("2.4Gi") < limit < parse_size("3Gi")
     assert {"memory", "ssd=/var/lib/tierline/tiers/ssd"} < set(slave["args"])
+
+
+@pytest.mark.parametrize(
+    ("sized_for", "ready", "allowed"), [("1Gi", True, "1Gi"), ("1Gi", False, "2Gi"), ("4Gi", True, "2Gi")]
+)
+def test_a_memory_tier_does_not_outgrow_a_slave_that_has_yet_to_be_replaced(sized_for, ready, allowed):
+    pod = slave_template(make_site(tier("memory", medium="Memory", capacity=sized_for)))
+    pod["status"] = {"conditions": [{"type": "Ready", "status": str(ready)}]}
+    tiers = within_limits({"memory": make_site(MEMORY).tiers["memory"].spec}, [pod])
+    assert tiers["memory"].capacity == parse_size(allowed)
 
 
 def test_a_new_dataset_or_key_restarts_no_slave():
