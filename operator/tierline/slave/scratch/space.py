@@ -123,7 +123,9 @@ class Space:
     @property
     def _headroom(self) -> int:
         """What pods may write to their directories between two measurements."""
-        return int(self.tier.spec.capacity * self.tier.spec.scratch.reserved)
+        reserve = int(self.tier.spec.capacity * self.tier.spec.scratch.reserved)
+        # A file system with nothing free could not even grow a folder.
+        return max(reserve, Zones.size) if self._zones else reserve
 
     @property
     def _temporary(self) -> int:
@@ -131,8 +133,7 @@ class Space:
 
     async def _regulate(self, zones: Zones) -> None:
         written = sum(self.directories.values())
-        # A file system with nothing free could not even grow a folder.
-        await asyncio.to_thread(zones.regulate, self.tier.spec.capacity, max(zones.size, self._headroom), written)
+        await asyncio.to_thread(zones.regulate, self.tier.spec.capacity, self._headroom, written)
         await self.hold()
         self.tier.shrink()
         outer = await asyncio.to_thread(zones.size_outer_area, max(0, self._outer_area - written))

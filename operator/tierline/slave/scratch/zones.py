@@ -93,11 +93,11 @@ class Zones:
             with self._lock:
                 if self._spare:
                     self._ballast(self._spare.pop(0)).unlink(missing_ok=True)
-        self.capacity = min(budget, self._held() + elsewhere + self._free())
+        self.capacity = min(budget, self._held() + elsewhere + min(opening, self._free()))
 
     def size_outer_area(self, area: int) -> set[Path]:
         """Move the boundary, and return the files that lie before it if it has moved."""
-        slots = -(-area // self.size)
+        slots = area // self.size
         with self._lock:
             if slots == self._area or not self.capacity:
                 return set()
