@@ -6,6 +6,7 @@ from functools import cached_property
 
 from tierline.api import names
 from tierline.api.inputs import parse_inputs
+from tierline.kube.clock import seconds_of
 from tierline.kube.gates import gated_at, is_gated
 from tierline.kube.kinds import Manifest
 from tierline.scheduler.plan import Plan
@@ -21,6 +22,11 @@ def is_finished(pod: Manifest) -> bool:
 def condition(item: Manifest, kind: str) -> Manifest:
     found: list[Manifest] = item.get("status", {}).get("conditions", [])
     return next((one for one in found if one["type"] == kind), {})
+
+
+def _since(pod: Manifest, kind: str) -> float | None:
+    stamp = condition(pod, kind).get("lastTransitionTime")
+    return seconds_of(stamp) if stamp else None
 
 
 def expand(text: str, index: int | None) -> list[str]:
@@ -42,10 +48,10 @@ class Pod:
         self.job_name: str = owner["name"]
         self.gated_at = min(gated_at(manifest), now)
         self.plan: Plan | None = None
-        # When these were seen, which is finer than the API's whole seconds.
-        self.released: float | None = None
-        self.started: float | None = None
-        self.ended: float | None = None
+        # When these were seen, which is finer than the API's whole seconds. For what came before, its word must do.
+        self.released = _since(manifest, "PodScheduled") if "nodeName" in manifest["spec"] else None
+        self.started = _since(manifest, "Initialized") if manifest["status"].get("phase") != "Pending" else None
+        self.ended = _since(manifest, "Ready") if is_finished(manifest) else None
         # Since when it has been pending although some node seemed to have room.
         self.passed_over: float | None = None
         self.announced = False
