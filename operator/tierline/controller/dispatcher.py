@@ -4,7 +4,7 @@ import asyncio
 import logging
 from collections import Counter
 from contextlib import closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tierline.api import names
 from tierline.controller import metrics
@@ -96,6 +96,8 @@ class Dispatcher:
                         await asyncio.wait_for(inbox.woken.wait(), TICK_SECONDS)
 
     def _record(self, inbox: _Inbox, outcome: Outcome) -> None:
+        if outcome.resources and not outcome.counts:  # the pass stopped short of judging them
+            outcome = replace(outcome, counts=inbox.outcome.counts)
         changed, inbox.outcome = outcome.counts != inbox.outcome.counts, outcome
         if changed:
             counts = sum((one.outcome.counts for one in self._inboxes.values()), Counter())

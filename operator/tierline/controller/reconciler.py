@@ -6,6 +6,7 @@ A pass never asks what changed, so it does not matter which events were missed, 
 import asyncio
 import logging
 import secrets
+import time
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -26,6 +27,7 @@ from tierline.api.resources import (
 from tierline.api.status import Reason
 from tierline.controller import basics, judge
 from tierline.controller.applier import Applier, Identity, identity
+from tierline.controller.debounce import Debounce
 from tierline.controller.judge import Observed
 from tierline.controller.layout import SlaveGroup, slave_groups, usable_tiers
 from tierline.controller.metrics import WRITES
@@ -71,6 +73,7 @@ class Reconciler:
         self._applier = Applier(around.kube, self.view, namespace)
         self._scribe = Scribe(around.kube, self.view)
         self._observer = Observer(rpc, namespace)
+        self._burst = Debounce(quiet=1.2, longest=5)
         self._published: tuple[str, Config | None] = ("", None)
 
     async def reconcile(self, closing: bool = False) -> Outcome:
@@ -91,7 +94,9 @@ class Reconciler:
         # No daemon may take a write for a resource that could vanish without waiting for it.
         if not await self._scribe.set_finalizer((stored[key] for key in held & stored.keys()), present=True):
             return Outcome(len(stored), waiting={"finalizers": "a resource is changing"})
-        seen = await self._observe(await self._converge(site, pools))
+        if (converged := await self._converge(site, pools)) is None:
+            return Outcome(len(stored), waiting={"slaves": "their tiers or claims are changing"})
+        seen = await self._observe(converged)
         reports = _judge(seen, stored)
         await self._scribe.publish((stored[key], report) for key, report in reports.items())
         await self._scribe.set_finalizer((one for key, one in stored.items() if key not in held), present=False)
@@ -153,7 +158,8 @@ class Reconciler:
                 log.warning("%s: replacing %s, which cannot be read", self._namespace, names.CONFIG_SECRET)
         return self._published[1]
 
-    async def _converge(self, site: Site, pools: PoolsPlan) -> Observed:
+    async def _converge(self, site: Site, pools: PoolsPlan) -> Observed | None:
+        """None if the slaves have been left for a later pass."""
         on_host = any(tier.spec.host_path for tier in site.tiers.values())
         namespace = await self._around.namespace(site.namespace) if on_host else None
         tiers, refused = usable_tiers(site.tiers.values(), site.settings.host_path_roots, namespace)
@@ -167,12 +173,16 @@ class Reconciler:
                 shared.append(basics.pull_secret(site, await self._around.pull_secrets()))
             shared += [*basics.daemon_account(site), *slave_services(site)]
             shared += [manifest for component in basics.SINGLETONS for manifest in basics.singleton(site, component)]
-            shared += [slave_daemon_set(site, group) for group in groups]
         refusals = [refusal for manifest in shared if (refusal := await self._applier.apply(manifest))]
         for manifest in pools.manifests:
             if refusal := await self._applier.apply(manifest):
                 pools = _with_refusal(pools, manifest["metadata"]["name"], refusal)
-        await self._applier.prune(keep={_KEY, *map(identity, (*shared, *pools.manifests))})
+        slaves = [slave_daemon_set(site, group) for group in groups]
+        # One `kubectl apply` brings its resources one by one, and each could cost a rolling update.
+        if not self._burst.settled(slaves, time.monotonic()):
+            return None
+        refusals += [refusal for manifest in slaves if (refusal := await self._applier.apply(manifest))]
+        await self._applier.prune(keep={_KEY, *map(identity, (*shared, *slaves, *pools.manifests))})
         await self._evict_misplaced(groups)
         return Observed(site, groups, refused, pools, refusals[0] if refusals else None)
 

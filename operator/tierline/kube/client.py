@@ -169,7 +169,7 @@ async def connect() -> AsyncIterator[Kube]:
             namespace = _OWN_NAMESPACE.read_text()
         else:
             raise KubeError(0, f"there is no kubeconfig at {files}; set KUBECONFIG")
-    except (config.ConfigException, yaml.YAMLError, TypeError, AttributeError) as error:
+    except (config.ConfigException, yaml.YAMLError, ValueError, TypeError, AttributeError) as error:
         raise KubeError(0, f"cannot use the kubeconfig {files}: {error}") from error
     # As in Go's client: many clusters' own certificates lack extensions that strict checking wants.
     settings.disable_strict_ssl_verification = True
