@@ -218,7 +218,11 @@ class Cluster(Scope):
         """Remove all that tests left, whatever state it is in."""
         for left in self.list("namespaces", TEST_LABEL):
             remove_namespace(left["metadata"]["name"])
-        self.kubectl("delete", "persistentvolumes", f"--selector={TEST_LABEL}", "--wait=false")
+        volumes = self.list("persistentvolumes")
+        ours = [one for one in volumes if TEST_LABEL in one["metadata"].get("labels", {})]
+        journals = [one for one in volumes if one["status"].get("phase") == "Released"]
+        if left := {one["metadata"]["name"] for one in ours + journals}:
+            self.kubectl("delete", "persistentvolumes", *left, "--wait=false", "--ignore-not-found")
 
 
 def namespace(name, security="restricted", labels=None):
