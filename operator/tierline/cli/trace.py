@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Hashable, Iterator
 from datetime import UTC, datetime
 from decimal import Decimal, InvalidOperation
@@ -53,9 +54,6 @@ def _named(names: list[str], table: Iterator[list[str]]) -> Iterator[_Row]:
     for name in _COLUMNS:
         if names.count(name) != 1:
             raise ValueError(f"the header must name the column {name!r} once; {_FORMATS}")
-    for name in filter(None, names):
-        if name not in _COLUMNS:
-            raise ValueError(f"unknown column {name!r}; {_FORMATS}")
     columns = [names.index(name) for name in _COLUMNS]
     for row in table:
         if len(row) <= max(columns) or "".join(row[len(names) :]).strip():
@@ -91,6 +89,8 @@ def _time(text: str) -> float:
 
 
 def _bytes(text: str) -> int:
+    if re.fullmatch(r"[1-9][0-9]{0,2}\.000", text.strip()):
+        raise ValueError(f"bytes: the point in {text!r} may mark thousands; write the number without it")
     try:
         size = Decimal(text)  # a spreadsheet writes 1.5E+9
         if 0 <= size < _MOST_BYTES and size == int(size):

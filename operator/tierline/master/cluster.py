@@ -49,6 +49,9 @@ class Cluster:
         self.nodes: dict[str, Node] = {}
         # Each is called with every read that a slave reports.
         self.read_listeners: list[Callable[[Read], None]] = []
+        # And these with the bucket and key of each object that a user evicts.
+        self.evict_listeners: list[Callable[[str, str], None]] = []
+        self._maintained = time.monotonic()
         self._needs_sweep = False
         self._removed_buckets: set[str] = set()
         self.config = config
@@ -129,6 +132,8 @@ class Cluster:
                         if hold.present:
                             last[hold.place.node] = (entry.version, hold.present.bit_length() - 1, hold.place.tier)
                     self.arbiter.drop_everywhere(entry)
+                    for listener in self.evict_listeners:
+                        listener(entry.bucket, entry.key)
                 if wanted.kind == "key":
                     break
         while any(node.alive and node.outbox.drops(*block) for node, block in last.items()):
@@ -145,8 +150,10 @@ class Cluster:
 
     async def maintain(self) -> None:
         """Forget silent slaves, and bring the catalog into line with the slaves and pins that there are now."""
+        # Silence is measured up to the last round. If the master itself has just been stalled, it is not their fault.
+        before, self._maintained = self._maintained, time.monotonic()
         for node in list(self.nodes.values()):
-            if time.monotonic() - node.seen > FORGET_SECONDS:
+            if before - node.seen > FORGET_SECONDS:
                 log.warning("the slave on %s has gone silent; forgetting what it held", node.name)
                 self._retire(node)
         self.catalog.tidy()

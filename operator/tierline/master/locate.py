@@ -1,6 +1,7 @@
 """Says where the objects of keys, prefixes and globs are."""
 
 import asyncio
+import re
 from collections import defaultdict
 from collections.abc import Awaitable
 from dataclasses import dataclass, field
@@ -21,11 +22,16 @@ MAX_OBJECTS = 100_000
 _HEAD_BATCH = 200
 _MAX_PAGES = 100
 _PARALLEL = 8
+# Most inputs are plain keys that are cached, and parsing one in full takes longer than finding it.
+_PLAIN_KEY = re.compile(r"s3://([^/]+)/([^*?\[]+)(?<!/)")
 
 
 def located(version: Version, entry: Entry | None) -> Located:
     """Split the object by the places that its blocks are in."""
-    parts: list[tuple[int, list[Copy]]] = [(every_block(version.size), [])]
+    whole = every_block(version.size)
+    if entry and len(entry.holds) == 1 and (only := entry.holds[0]).present == whole and only.place.node.alive:
+        return Located(version, [Extent(list(range(whole.bit_length())), version.size, [only.place.copy])])
+    parts: list[tuple[int, list[Copy]]] = [(whole, [])]
     for hold in entry.holds if entry else ():
         if hold.place.node.alive:
             for mask, copy in ((hold.present, hold.place.copy), (hold.arriving, hold.place.arriving_copy)):
@@ -75,6 +81,9 @@ class Locator:
         return [answers[url] for url in self._request.inputs]
 
     def _start(self, url: str) -> Location | _Search:
+        plain = _PLAIN_KEY.fullmatch(url)
+        if plain and (entry := self._catalog.get(*plain.groups())) and _cached(entry):
+            return Location(url, [located(entry.version, entry)])
         try:
             wanted = Input.parse(url)
         except ValueError as error:

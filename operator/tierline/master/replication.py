@@ -16,6 +16,7 @@ class Replication:
         self._cluster, self._client = cluster, client
         self._running: dict[str, tuple[Replicator, list[asyncio.Task[None]]]] = {}
         cluster.read_listeners.append(self._learn)
+        cluster.evict_listeners.append(self._forget)
 
     def follow(self) -> None:
         """Call as soon as the configuration has changed."""
@@ -40,6 +41,10 @@ class Replication:
             task.cancel()
         replicator.close()
         return tasks
+
+    def _forget(self, bucket: str, key: str) -> None:
+        for replicator, _ in self._running.values():
+            replicator.forget(bucket, key)
 
     def _learn(self, read: Read) -> None:
         version = read.version

@@ -43,7 +43,7 @@ class Replicator:
     def __init__(self, name: str, cluster: Cluster, client: RpcClient) -> None:
         self._name, self._cluster = name, cluster
         self.learner = Learner()
-        self.mover = Mover(cluster, client, self._forget)
+        self.mover = Mover(cluster, client, self.forget)
         self._plan, self._plans = _Adopted(), 0
         self._due = time.monotonic() + self._spec.interval
         self._nodes: dict[str, tuple[float, float]] = {}
@@ -79,9 +79,11 @@ class Replicator:
             self._due = now + spec.interval
             self.learner.decay()
             await asyncio.sleep(0)
-        news = self.learner.reads != plan.reads or not all(map(self._wanted, plan.placement))
-        if (due and news) or (plan.placement and (spec, capacities) != (plan.spec, plan.capacities)):
-            self._adopt(await self._make_plan(spec, capacities))
+        changed = plan.placement and (spec, capacities) != (plan.spec, plan.capacities)
+        if changed or (due and self.learner.reads != plan.reads):
+            plan = await self._make_plan(spec, capacities)
+            plan.placement = {file: nodes for file, nodes in plan.placement.items() if nodes and self._wanted(file)}
+            self._adopt(plan)
             self._plans += 1
 
     async def carry_out(self) -> None:
@@ -89,7 +91,9 @@ class Replicator:
         missing: defaultdict[str, list[Entry]] = defaultdict(list)
         plan = self._plan
         for count, (file, nodes) in enumerate(list(plan.placement.items()), 1):
-            if entry := self._entry(file):
+            if not self._wanted(file):  # it has faded, or its Dataset has left this policy
+                self.forget(*_split(file))
+            elif entry := self._entry(file):
                 present[file] = whole_on(entry)
                 for node in nodes - present[file]:
                     missing[node].append(entry)
@@ -105,6 +109,12 @@ class Replicator:
             del self.mover.problems[node]
         if present != self._present or self._remote_share is None:
             self._present, self._remote_share = present, _share_apart(present, plan.dependencies)
+
+    def forget(self, bucket: str, key: str) -> None:
+        """The object is not replicated until it is read again."""
+        self.learner.forget(f"{bucket}/{key}")
+        if self._plan.placement.pop(f"{bucket}/{key}", None) is not None:
+            self._cluster.catalog.plan(bucket, key, None)
 
     def close(self) -> None:
         """The replicas stay, as ordinary cached data."""
@@ -176,11 +186,6 @@ class Replicator:
     def _wanted(self, file: str) -> bool:
         dataset = self._cluster.config.datasets.get(_split(file)[0])
         return file in self.learner.popularity and dataset is not None and dataset.spec.replication_policy == self._name
-
-    def _forget(self, bucket: str, key: str) -> None:
-        self.learner.forget(f"{bucket}/{key}")
-        self._plan.placement.pop(f"{bucket}/{key}", None)
-        self._cluster.catalog.plan(bucket, key, None)
 
     def _entry(self, file: str) -> Entry | None:
         return self._cluster.catalog.get(*_split(file))

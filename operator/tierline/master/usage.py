@@ -79,7 +79,7 @@ class Usage:
 
     def _use(self, entry: Entry, job: str, size: int) -> None:
         again = job == entry.reader and entry.progress < entry.size
-        entry.reader, entry.progress = sys.intern(job), size + entry.progress * again
+        entry.reader, entry.progress = sys.intern(job), min(entry.size, size + entry.progress * again)
         data: Entry | Group = entry
         if group := entry.group:
             data, again = group, job in group.readers and group.progress < group.size
@@ -91,9 +91,8 @@ class Usage:
             self._history.refresh(data)
         else:
             self._history.access(data)
-        if data.progress >= 2 * data.size:  # read over and over between two reports
+        if size >= 2 * data.size:  # read over and over between two reports
             self._history.access(data)
-            data.progress = data.size
 
 
 @lru_cache(maxsize=256)

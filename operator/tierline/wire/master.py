@@ -271,7 +271,7 @@ class Located(Struct, frozen=True, array_like=True, gc=False):
     extents: list[Extent]
 
 
-class Location(Struct, frozen=True):
+class Location(Struct, frozen=True, gc=False):
     """With no objects and no `problem`, nothing matches the input. With one, what is cached is still listed."""
 
     input: str

@@ -7,6 +7,7 @@ from tests.integration.master.helpers import MIB, fill, places, run_pod, status,
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually
 from tests.support.stack import Stack
+from tierline.wire.master import EVICT, Evict
 
 SIZE = MIB // 4
 TIERS = {"memory": {"medium": "Memory", "capacity": "8Mi", "policy": "LRU"}}
@@ -72,3 +73,6 @@ def test_related_files_are_brought_together_and_kept_there(tmp_path):
         stack.slaves[1].stop()
         stack.slaves[1].start()
         eventually(lambda: policy().files == 8 and policy().present_replicas == 16)
+
+        stack.master.call(EVICT, Evict(["s3://data/a*"]))
+        assert policy().files == 5

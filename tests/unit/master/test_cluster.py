@@ -204,6 +204,8 @@ async def test_a_silent_slave_is_forgotten(monkeypatch):
     pass_time(monkeypatch, 9)
     assert other.ask(version("a")).peers == []
     await cluster.maintain()
+    assert "n1" in cluster.nodes, "it may be the master that was stalled"
+    await cluster.maintain()
     assert status.datasets(cluster, {})["data"].cached_bytes == 0
     silent.report()
     assert status.datasets(cluster, {})["data"].cached_bytes == BLOCK_SIZE

@@ -35,7 +35,7 @@ TRACES = {
     "plain": CSV,
     "from Windows": CSV.replace("\n", "\r\n").encode("utf-16"),
     "from a spreadsheet": "\ufeffsep=;\nTime;Key;Bytes;\n1;a;10;\n;;;\n2;b,c;2E+3;\n3;a;10.0;",
-    "other order": "bytes\tkey\ttime\n10\ta\t3\n2000\tb,c\t2.5\n0\tnothing\t2\n10\ta\t1\n",
+    "other order": "bytes\tkey\ttime\tuser\n10\ta\t3\tetl\n2000\tb,c\t2.5\n0\tnothing\t2\n10\ta\t1\n",
     "dates": 'time, key, bytes\n2026-01-01 10:00,a,10\n2026-01-01T13:00+01:00,a,10\n2026-01-01T11:00Z, "b,c", 2000',
 }
 
@@ -60,6 +60,7 @@ def test_a_swim_job_reads_whole_blocks_of_a_set_known_by_path_and_exact_size(sav
         (CSV + "4,a,-1\n", "line 5: bytes: '-1'"),
         (CSV + "4,a,NaN\n", "line 5: bytes: 'NaN'"),
         (CSV + "4,a,1,000\n", "line 5: expected 3 columns, found 4"),
+        (CSV + "4,a,1.000\n", "line 5: bytes: the point in '1.000'"),
         (CSV + "noon,a,1\n", "line 5: time: 'noon'"),
         (CSV + "4,,1\n", "line 5: the key is empty"),
         (CSV + '4,"a,1\n', "line 5: unexpected end of data"),
