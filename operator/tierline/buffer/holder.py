@@ -28,6 +28,7 @@ class Holder:
         server.on_call(buffer.RESERVE, self.reserve)
         server.on_upload(buffer.FILL, self.fill)
         server.on_call(buffer.COMMIT, self.commit)
+        server.on_call(buffer.CANCEL, self.cancel)
         server.on_call(buffer.DROP, self.drop)
         server.on_download(buffer.FETCH, self.journal.read)
 
@@ -62,6 +63,11 @@ class Holder:
     async def commit(self, ask: Commit) -> Empty:
         self._hear(ask.sender)
         await self.journal.commit(ask.record)
+        return Empty()
+
+    async def cancel(self, ask: Drop) -> Empty:
+        self._hear(ask.sender)
+        self.journal.cancel(ask.ids)
         return Empty()
 
     async def drop(self, ask: Drop) -> Empty:

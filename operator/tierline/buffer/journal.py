@@ -101,7 +101,7 @@ class Journal:
         if crowded or (needed and needed > self._room(capacity)):
             raise SlowDown("the burst buffer's journal is full")
         self._use(segments)
-        self._cancel([name])
+        self.cancel([name])
         self._reserved[name] = _Reservation(owner, segments, time.monotonic())
         return [blob for blob in new if not self._blobs[blob].filled]
 
@@ -144,34 +144,36 @@ class Journal:
         async def write() -> None:
             try:
                 await self._io(self._disk.write_record, record)
-            finally:  # even after a failure it may be on the disk, so it must be listed and dropped
-                self.records[record.id] = record
+            except ServiceUnavailable:
+                with suppress(ServiceUnavailable):
+                    await self._remove([record.id])
+                raise
 
+        await self._wait_for([record.id])
         reserved = self._reserved.get(record.id)
         if not reserved or not all(self._blobs[segment.blob].filled for segment in reserved.segments):
             raise ServiceUnavailable("the write was cancelled before its commit")
-        if record.id in self.records:
-            self._cancel([record.id])
-            await self._wait_for([record.id])
-            return
-        del self._reserved[record.id]
+        # Listed from now on, since it may reach the disk whatever the outcome.
+        if record.id not in self.records:
+            self.records[record.id] = record
+            self._use(record.segments)
+        self.cancel([record.id])
         await self._change([record.id], write())
 
-    async def drop(self, ids: Sequence[str]) -> None:
-        async def remove() -> None:
-            await self._io(self._disk.remove_records, ids)
-            for name in ids:
-                if record := self.records.pop(name, None):
-                    self._release(record.segments)
+    def cancel(self, ids: Iterable[str]) -> None:
+        for name in ids:
+            if reserved := self._reserved.pop(name, None):
+                self._release(reserved.segments)
 
-        self._cancel(ids)
+    async def drop(self, ids: Sequence[str]) -> None:
+        self.cancel(ids)
         await self._wait_for(ids)
         if any(name in self.records for name in ids):
-            await self._change(ids, remove())
+            await self._change(ids, self._remove(ids))
 
     async def settle(self, owner: int | None = None) -> None:
         """Cancel an owner's reservations, or all, and wait until `records` shows every change begun so far."""
-        self._cancel([name for name, reserved in self._reserved.items() if owner in (None, reserved.owner)])
+        self.cancel([name for name, reserved in self._reserved.items() if owner in (None, reserved.owner)])
         if self._changing:
             await asyncio.wait(list(self._changing))
 
@@ -180,7 +182,7 @@ class Journal:
         limit = time.monotonic() - _RESERVATION_SECONDS
         for name, reserved in list(self._reserved.items()):
             if max([reserved.made, *(self._blobs[segment.blob].touched for segment in reserved.segments)]) < limit:
-                self._cancel([name])
+                self.cancel([name])
 
     async def read(self, wanted: Slice) -> AsyncGenerator[Chunk, None]:
         for index, cut in cuts(wanted):
@@ -190,6 +192,12 @@ class Journal:
                 log.error("%s fails its checksum", self._disk.blob(wanted.segment.blob))
                 raise ServiceUnavailable("the journal's copy fails its checksum")
             yield data[cut]
+
+    async def _remove(self, ids: Sequence[str]) -> None:
+        await self._io(self._disk.remove_records, ids)
+        for name in ids:
+            if record := self.records.pop(name, None):
+                self._release(record.segments)
 
     def _room(self, capacity: int) -> int:
         try:
@@ -222,11 +230,6 @@ class Journal:
         # Freeing a large file is slow, and its name may be needed again meanwhile.
         with suppress(OSError):
             self._threads.submit(path.replace(path.with_suffix(f".{uuid.uuid4().hex}")).unlink)
-
-    def _cancel(self, ids: Iterable[str]) -> None:
-        for name in ids:
-            if reserved := self._reserved.pop(name, None):
-                self._release(reserved.segments)
 
     async def _wait_for(self, ids: Sequence[str]) -> None:
         if tasks := [task for task, touched in self._changing.items() if not touched.isdisjoint(ids)]:

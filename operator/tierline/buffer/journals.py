@@ -91,9 +91,9 @@ class Journals:
         await self._call(holder, buffer.DROP, self._holder.drop, Drop(self._sender, ids))
 
     async def cancel(self, holder: int, name: str) -> None:
-        """For what the holder never committed. If this fails, the reservation expires."""
+        """Free what was staged. If this fails, the reservation expires."""
         with suppress(StoreError):
-            await self._call(holder, buffer.DROP, self._holder.drop, Drop(self._sender, [name]), 1)
+            await self._call(holder, buffer.CANCEL, self._holder.cancel, Drop(self._sender, [name]), 1)
 
     async def read(
         self, segments: Sequence[Segment], sources: Collection[int], start: int, stop: int

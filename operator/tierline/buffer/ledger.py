@@ -8,8 +8,8 @@ rules keep an old write from coming back over a newer one:
 """
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
@@ -41,6 +41,26 @@ class State(Enum):
     DONE = auto()
 
 
+class Turn:
+    """A first-come lock that the task which holds it may take again."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth = asyncio.Lock(), 0
+        self._holder: asyncio.Task[object] | None = None
+
+    async def __aenter__(self) -> None:
+        if self._holder is not asyncio.current_task():
+            await self._lock.acquire()
+            self._holder = asyncio.current_task()
+        self._depth += 1
+
+    async def __aexit__(self, *_: object) -> None:
+        self._depth -= 1
+        if not self._depth:
+            self._holder = None
+            self._lock.release()
+
+
 @dataclass(eq=False, slots=True)
 class Version:
     record: Record
@@ -48,6 +68,8 @@ class Version:
     # Who is known to hold it, and who may.
     sure: set[int]
     maybe: set[int]
+    # A flush of it has come back with another ETag.
+    garbled: bool = False
 
 
 @dataclass(eq=False, slots=True)
@@ -56,7 +78,7 @@ class Entry:
     # In rising order.
     versions: list[Version] = field(default_factory=list)
     # Held to commit a write, to flush, and to copy or drop records. They are taken in this order.
-    order: asyncio.Lock = field(default_factory=asyncio.Lock)
+    order: Turn = field(default_factory=Turn)
     flushing: asyncio.Lock = field(default_factory=asyncio.Lock)
     tidying: asyncio.Lock = field(default_factory=asyncio.Lock)
     users: int = 0
@@ -119,6 +141,13 @@ class Ledger:
     def pending(self, slot: Slot) -> Version | None:
         entry = (self.uploads.get(slot.upload, {}) if slot.upload else self.objects).get(slot)
         return entry.pending if entry else None
+
+    @asynccontextmanager
+    async def ordering(self, slot: Slot) -> AsyncIterator[Entry]:
+        """The slot's entry, with no other write of it under way."""
+        with self.using(slot) as entry:
+            async with entry.order:
+                yield entry
 
     @contextmanager
     def using(self, slot: Slot) -> Iterator[Entry]:

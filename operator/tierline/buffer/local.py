@@ -59,7 +59,7 @@ async def local_pools(config: LiveConfig, folder: Path) -> AsyncIterator[None]:
         for pool in pools:
             await pool.start(stack, metrics)
         await asyncio.gather(*(pool.until_serving() for pool in pools))
-        async with background(*(every(0.5, pool.arbitrate) for pool in pools)):
+        async with background(*(every(1, pool.arbitrate) for pool in pools)):
             yield
             await asyncio.gather(*(drain(shard) for pool in pools for shard in pool.shards))
 

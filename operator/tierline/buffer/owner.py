@@ -6,7 +6,7 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection, Sequence
-from contextlib import aclosing, asynccontextmanager
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 
 from tierline.buffer.journals import Journals
 from tierline.buffer.ledger import Slot
@@ -105,14 +105,14 @@ class Owner:
 
     async def delete(self, ask: Write) -> Empty:
         self.origins.get(ask.dataset).check_key(ask.key)
-        await self.store(new_record(ask, None), [])
+        async with self.ledger.ordering(Slot(ask.dataset, ask.key)):
+            await self.store(new_record(ask, None), [])
         self.whereabouts.objects.pop(Slot(ask.dataset, ask.key))
         return Empty()
 
     async def settle(self, ask: Key) -> Empty:
-        with self.ledger.using(Slot(ask.dataset, ask.key)) as entry:
-            async with entry.order:
-                await self.writer.settle(entry.slot)
+        async with self.ledger.ordering(Slot(ask.dataset, ask.key)) as entry:
+            await self.writer.settle(entry.slot)
         return Empty()
 
     async def spilled(self, ask: Spilled) -> Empty:
@@ -129,18 +129,24 @@ class Owner:
     @asynccontextmanager
     async def received(self, ask: Write, body: Body) -> AsyncIterator[Record | None]:
         """A record, not yet committed, whose body is in this shard's journal. None, with `body` unread, if not."""
+
+        # A write takes its place when its body ends. If its client is cut off and writes again, that comes later.
+        async def ordered() -> AsyncIterator[Chunk]:
+            async for chunk in body:
+                yield chunk
+            await held.enter_async_context(self.ledger.ordering(Slot(ask.dataset, ask.key, ask.upload, ask.number)))
+
         segment = Segment(ask.segment.blob or uuid.uuid4().hex, ask.segment.size)
         # A reservation of its own keeps the body here whatever becomes of the record.
         name, digest = uuid.uuid4().hex, hashlib.md5(usedforsecurity=False)
         if not (await self.may_buffer(ask.dataset) and await self._reserve(name, segment)):
             yield None
             return
-        try:
-            await self.journals.own.fill(segment, body, digest.update)
+        async with AsyncExitStack() as held:
+            held.callback(self.journals.own.cancel, [name])
+            await self.journals.own.fill(segment, ordered(), digest.update)
             info = ObjectInfo(ask.key, segment.size, digest.hexdigest(), time.time(), ask.attributes)
             yield new_record(ask, info, [segment], ask.upload, ask.number)
-        finally:
-            await self.journals.own.drop([name])
 
     async def store(self, record: Record, sources: Collection[int], condition: Condition = ALWAYS) -> ObjectInfo | None:
         """Put an object or a deletion into two journals or, failing that, into the origin."""
@@ -160,15 +166,14 @@ class Owner:
                 if (holder := await journals.stage(record, candidates, sources)) is None:
                     return False
                 staged.append(holder)
-            with self.ledger.using(Slot.of(record)) as entry:
-                async with entry.order:
-                    await self.writer.check(entry.slot, condition)
-                    # Checked last, so that a shard that has reported a closing Dataset empty stays empty.
-                    if not self._is_open(record.dataset):
-                        return False
-                    holders, staged = staged, []
-                    await self.writer.commit(entry, record, holders)
-                    return True
+            async with self.ledger.ordering(Slot.of(record)) as entry:
+                await self.writer.check(entry.slot, condition)
+                # Checked last, so that a shard that has reported a closing Dataset empty stays empty.
+                if not self._is_open(record.dataset):
+                    return False
+                holders, staged = staged, []
+                await self.writer.commit(entry, record, holders)
+                return True
         finally:
             for holder in staged:
                 await journals.cancel(holder, record.id)

@@ -69,22 +69,21 @@ class Uploads:
     async def complete(self, ask: Write) -> ObjectInfo:
         if not ask.upload.startswith(BUFFERED_UPLOAD):
             return await self._complete_at_origin(ask, ask.upload)
-        with self._ledger.using(Slot(ask.dataset, ask.key, ask.upload)) as entry:
-            async with entry.order:
-                if not entry.pending:
-                    return await self._completed_before(ask)
-                opening, parts = entry.pending.record, self._parts(ask.upload)
-                if opening.overflow:
-                    for wanted in ask.parts:
-                        if (held := parts.get(wanted.number)) and _part(held.record).etag == wanted.etag:
-                            segment = held.record.segments[0]
-                            body = self._journals.read([segment], held.sure, 0, segment.size)
-                            await self._send_part(replace(ask, number=wanted.number), opening.overflow, body, segment)
-                    info = await self._complete_at_origin(ask, opening.overflow)
-                else:
-                    info = await self._complete_here(ask, opening, parts)
-                self._forget(ask.upload)
-                return info
+        async with self._ledger.ordering(Slot(ask.dataset, ask.key, ask.upload)) as entry:
+            if not entry.pending:
+                return await self._completed_before(ask)
+            opening, parts = entry.pending.record, self._parts(ask.upload)
+            if opening.overflow:
+                for wanted in ask.parts:
+                    if (held := parts.get(wanted.number)) and _part(held.record).etag == wanted.etag:
+                        segment = held.record.segments[0]
+                        body = self._journals.read([segment], held.sure, 0, segment.size)
+                        await self._send_part(replace(ask, number=wanted.number), opening.overflow, body, segment)
+                info = await self._complete_at_origin(ask, opening.overflow)
+            else:
+                info = await self._complete_here(ask, opening, parts)
+            self._forget(ask.upload)
+            return info
 
     async def abort(self, ask: Write) -> Empty:
         upload = ask.upload
@@ -125,20 +124,19 @@ class Uploads:
                 self._owner.writer.attend(slot)
 
     async def _overflow(self, ask: Write) -> str:
-        with self._ledger.using(Slot(ask.dataset, ask.key, ask.upload)) as entry:
-            async with entry.order:
-                opening, origin = self._opening(ask), self._origin(ask.dataset)
-                if opening.overflow:
-                    return opening.overflow
-                assert opening.info
-                upload = await origin.begin_upload(ask.key, opening.info.attributes)
-                record = replace(opening, id=uuid.uuid4().hex, overflow=upload)
-                # One copy will do for now: losing it fails the upload, which is not yet acknowledged.
-                if await self._journals.stage(record, [self._journals.me], []) is None:
-                    await origin.abort_upload(ask.key, upload)
-                    raise SlowDown("the burst buffer's journal is full")
-                await self._owner.writer.commit(entry, record, [self._journals.me])
-                return upload
+        async with self._ledger.ordering(Slot(ask.dataset, ask.key, ask.upload)) as entry:
+            opening, origin = self._opening(ask), self._origin(ask.dataset)
+            if opening.overflow:
+                return opening.overflow
+            assert opening.info
+            upload = await origin.begin_upload(ask.key, opening.info.attributes)
+            record = replace(opening, id=uuid.uuid4().hex, overflow=upload)
+            # One copy will do for now: losing it fails the upload, which is not yet acknowledged.
+            if await self._journals.stage(record, [self._journals.me], []) is None:
+                await origin.abort_upload(ask.key, upload)
+                raise SlowDown("the burst buffer's journal is full")
+            await self._owner.writer.commit(entry, record, [self._journals.me])
+            return upload
 
     async def _send_part(self, ask: Write, upload: str, body: Body, segment: Segment) -> Part:
         part = await self._origin(ask.dataset).put_part(ask.key, upload, ask.number, body, segment.size)
@@ -165,7 +163,8 @@ class Uploads:
         assert opening.info
         size = sum(part.size for part in parts)
         foreseen = replace(opening.info, size=size, etag=multipart_etag(parts), modified=time.time())
-        info = await self._owner.store(new_record(ask, foreseen, segments), sources, ask.condition)
+        async with self._ledger.ordering(Slot(ask.dataset, ask.key)):
+            info = await self._owner.store(new_record(ask, foreseen, segments), sources, ask.condition)
         assert info
         self._owner.whereabouts.note(Slot(ask.dataset, ask.key), info.etag, segments)
         return info

@@ -144,6 +144,10 @@ class Writer:
             record = version.record
             try:
                 stored = await self._tenure.at_origin(lambda gate: self.send(record, version.sure, gate))
+                foreseen = not (stored and record.info) or stored.etag == record.info.etag
+                if not (foreseen or version.garbled):  # once may be damage on the way; twice is the origin's way
+                    version.garbled = True
+                    raise ServiceUnavailable("the origin gave the object another ETag")
             except StoreError as error:
                 if entry.newest is version:
                     self._failed(entry, error)
@@ -153,7 +157,7 @@ class Writer:
                 entry.since = newer.record.written
             self._counts["flushed_bytes"] += record.info.size if record.info else 0
             self.attend(entry.slot)
-            if stored and record.info and stored.etag != record.info.etag:
+            if not foreseen:
                 await self._origins.distrust(record.dataset)
 
     def _failed(self, entry: Entry, error: StoreError) -> None:

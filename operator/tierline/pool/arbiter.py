@@ -30,7 +30,7 @@ def next_layout(
     members, weakened, damaged = [], any(member.durable for member in lost), False
     for member in layout.members:
         report = reports.get(member.ordinal)
-        if member in lost or (member.leaving and member.ordinal >= spec.replicas and _has_left(layout, report)):
+        if member in lost or (member.leaving and member.ordinal >= spec.replicas and _has_left(layout, member, reports)):
             continue
         if report:
             durable = report.durable if spec.mode == "ALW" else member.durable and not emptied
@@ -118,8 +118,8 @@ def _can_spare(layout: Layout, lost: list[Member], reports: Reports) -> bool:
     return len(nodes) == 1 and layout.protected and intact
 
 
-def _has_left(layout: Layout, report: ShardStatus | None) -> bool:
-    return bool(report and layout.protected and (report.epoch, report.held) == (layout.epoch, 0))
+def _has_left(layout: Layout, member: Member, reports: Reports) -> bool:
+    return is_steady(layout, reports) and layout.protected and not reports[member.ordinal].held
 
 
 def _with_joiners(members: list[Member], spec: BurstBufferPoolSpec, reports: Reports) -> list[Member]:

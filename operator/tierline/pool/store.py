@@ -3,8 +3,8 @@
 import asyncio
 import time
 import uuid
-from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import aclosing, asynccontextmanager, suppress
 from typing import TypeVar
 
 from tierline.pool.chunks import slices
@@ -17,7 +17,7 @@ from tierline.store.errors import NoSuchKey, ServiceUnavailable, SlowDown, Versi
 from tierline.wire import buffer
 from tierline.wire.buffer import BUFFERED_UPLOAD, Change, Found, Key, Listing, Range, Segment, Spilled, Write
 from tierline.wire.config import PoolConfig
-from tierline.wire.daemon import Daemon
+from tierline.wire.daemon import Daemon, background
 from tierline.wire.remote import COMPLETE_TIMEOUT
 from tierline.wire.rpc import Call
 
@@ -95,9 +95,10 @@ class PoolStore:
         # Only the owner can test a condition against writes that are under way.
         if self.pool.spec.mode != "BLD" or condition != ALWAYS:
             ask = Write(self._dataset, key, segment, attributes, condition)
-            return await self._rpc.upload(await self._ready(key), buffer.PUT, ask, body, _WRITE_TIMEOUT)
-        address = await self._ready(key)
-        await self._rpc.call(address, buffer.SETTLE, Key(self._dataset, key), _WRITE_TIMEOUT)
+            async with self._at_owner(key) as address:
+                return await self._rpc.upload(address, buffer.PUT, ask, body, _WRITE_TIMEOUT)
+        async with self._at_owner(key) as address:
+            await self._rpc.call(address, buffer.SETTLE, Key(self._dataset, key), _WRITE_TIMEOUT)
         info = await self._origin.put(key, body, size, attributes)
         if spill:
             await self._announce(address, Spilled(self._dataset, key, info.etag, segment, part=False))
@@ -111,10 +112,10 @@ class PoolStore:
 
     async def put_part(self, key: str, upload: str, number: int, body: Body, size: int, spill: bool = True) -> Part:
         segment, body = self._copied(body, size, spill)
-        address = await self._ready(key)
-        if self.pool.spec.mode != "BLD" or upload.startswith(BUFFERED_UPLOAD):
-            ask = Write(self._dataset, key, segment, upload=upload, number=number)
-            return await self._rpc.upload(address, buffer.PUT_PART, ask, body, _WRITE_TIMEOUT)
+        async with self._at_owner(key) as address:
+            if self.pool.spec.mode != "BLD" or upload.startswith(BUFFERED_UPLOAD):
+                ask = Write(self._dataset, key, segment, upload=upload, number=number)
+                return await self._rpc.upload(address, buffer.PUT_PART, ask, body, _WRITE_TIMEOUT)
         part = await self._origin.put_part(key, upload, number, body, size)
         await self._announce(address, Spilled(self._dataset, key, part.etag, segment, part=True))
         return part
@@ -177,16 +178,25 @@ class PoolStore:
         self._found.put(key, found, 1 + len(found.segments) // 4)
         return found, address
 
-    async def _ready(self, key: str) -> str:
+    @asynccontextmanager
+    async def _at_owner(self, key: str) -> AsyncIterator[str]:
         """The owner, once it serves. A write cannot be sent twice, so the waiting is done beforehand."""
+
+        async def give_up_on_takeover() -> None:  # a dead node never closes its connections
+            async for _ in self._daemon.config.versions():
+                if address not in (self.pool.shards[member.ordinal].flusher for member in self.pool.layout.members):
+                    raise SlowDown("the shard that had the write was taken over; try again")
+
         if self.pool.closing:
             raise SlowDown("the burst buffer is being deleted, and takes no more writes")
         _, address = await self._look_up(key)
         self._found.pop(key)
-        return address
+        async with background(give_up_on_takeover()):
+            yield address
 
     async def _ask(self, method: Call[Write, T], ask: Write, timeout: float = _WRITE_TIMEOUT) -> T:
-        return await self._rpc.call(await self._ready(ask.key), method, ask, timeout)
+        async with self._at_owner(ask.key) as address:
+            return await self._rpc.call(address, method, ask, timeout)
 
     async def _announce(self, address: str, spilled: Spilled) -> None:
         with suppress(StoreError):  # the write is safe; at worst it is read from the origin

@@ -1,0 +1,128 @@
+"""An ALW pool on the cluster. The tests share one pool and run in order; the last one deletes it."""
+
+import json
+import subprocess
+
+import pytest
+
+from tests.e2e.harness.cluster import WORKERS, condition, eventually, is_ready
+from tests.e2e.harness.origin import Lake
+from tests.e2e.harness.team import Team, resource
+
+POOL = "burstbufferpool/fast"
+COUNT, SIZE = 8, 100_000
+
+
+@pytest.fixture(scope="module")
+def lake(origin):
+    with Lake(origin) as lake:
+        yield lake
+
+
+@pytest.fixture(scope="module")
+def team(cluster, lake):
+    with Team(cluster) as team:
+        pool = resource("BurstBufferPool", "fast", mode="ALW", memory="32Mi", replicas=3, journal={"capacity": "64Mi"})
+        yield team.start(lake, pool, capacity="32Mi", access="ReadWrite", burstBufferPool="fast")
+
+
+@pytest.fixture(scope="module")
+def safe_node(team):
+    """That of the master, which the tests leave running."""
+    return team.pods("cache-master")[0]["spec"]["nodeName"]
+
+
+@pytest.fixture(scope="module")
+def python(team, safe_node):
+    return team.shell(node=safe_node)
+
+
+def body(key):
+    return key.encode().ljust(SIZE, b".")
+
+
+def write_unflushed(team, python, lake, prefix):
+    eventually(lambda: condition(team.get(POOL), "Buffering").get("status") == "True")
+    lake.link.down = True
+    keys = [f"{prefix}/{number}" for number in range(COUNT)]
+    python(f"for key in {keys}: s3.put_object(Bucket='data', Key=key, Body=key.encode().ljust({SIZE}, b'.'))")
+    eventually(lambda: team.get(POOL)["status"].get("unflushedBytes") == COUNT * SIZE)
+    return keys
+
+
+def layout(team):
+    return json.loads(team.get(POOL)["metadata"]["annotations"]["tierline.io/layout"])["layout"]
+
+
+def shards(team):
+    return sorted(team.pods("burst-buffer"), key=lambda pod: pod["metadata"]["name"])
+
+
+def journal_volumes(team):
+    return [team.get(f"pv/{claim['spec']['volumeName']}") for claim in team.list("pvc")]
+
+
+def assert_at_origin(lake, keys):
+    assert [key for key in keys if lake.get(key) != body(key)] == []
+
+
+def test_shards_are_spread_and_their_journals_outlive_the_namespace(team):
+    assert sorted(pod["spec"]["nodeName"] for pod in shards(team)) == sorted(WORKERS)
+    eventually(lambda: [one["spec"]["persistentVolumeReclaimPolicy"] for one in journal_volumes(team)] == ["Retain"] * 3)
+    assert team.get("networkpolicy/tierline-buffer-fast")
+    assert "tierline_memcached_limit_bytes" in team.kubectl(
+        "get", "--raw", f"/api/v1/namespaces/{team.name}/pods/tierline-buffer-fast-0:9001/proxy/-/metrics"
+    )
+
+
+def test_killed_containers_and_a_stopped_node_lose_nothing(cluster, team, lake, python, safe_node):
+    keys = write_unflushed(team, python, lake, "crash")
+    survivor = next(pod for pod in shards(team) if pod["spec"]["nodeName"] == safe_node)
+    for container in ("flusher", "memcached"):
+        cluster.kill(survivor, container)
+    eventually(lambda: team.get("pdb/tierline-buffer-fast")["spec"]["maxUnavailable"] == 0)
+    with pytest.raises((AssertionError, subprocess.CalledProcessError, RuntimeError), match="still unflushed"):
+        team.tierline("flush", "--timeout", "1s")
+
+    busy = {safe_node, cluster.operator_leader()["spec"]["nodeName"]}
+    with cluster.stopped(next(node for node in WORKERS if node not in busy)):
+        eventually(lambda: len((now := layout(team))["members"]) == 2 and now["protected"], timeout=180)
+        lake.link.down = False
+        assert json.loads(team.tierline("flush", "--timeout", "2m", "-o", "json"))["unflushedBytes"] == 0
+        assert_at_origin(lake, keys)
+    eventually(lambda: len(layout(team)["members"]) == 3 and is_ready(team.get(POOL)), timeout=180)
+
+
+def test_scaling_down_flushes_first(team, lake, python):
+    keys = write_unflushed(team, python, lake, "scale")
+    team.patch(POOL, {"spec": {"replicas": 1}})
+    eventually(lambda: "781.2Ki" in condition(team.get(POOL)).get("message", ""))
+    assert team.get("statefulset/tierline-buffer-fast")["spec"]["replicas"] == 3
+    read = f"print(all(s3.get_object(Bucket='data', Key=k)['Body'].read().startswith(k.encode()) for k in {keys}))"
+    assert python(read) == "True"
+    lake.link.down = False
+    eventually(lambda: len(shards(team)) == len(team.list("pvc")) == 1)
+    assert_at_origin(lake, keys)
+    eventually(lambda: condition(team.get(POOL), "Buffering").get("reason") == "NoSecondCopy")
+
+
+def test_a_mode_without_journals_gives_the_claims_back(team, lake, python):
+    team.patch(POOL, {"spec": {"mode": "ADW", "replicas": 2}})
+    eventually(lambda: not team.list("pvc") and is_ready(team.get(POOL)), timeout=180)
+    python(f"s3.put_object(Bucket='data', Key='adw', Body=b'adw'.ljust({SIZE}, b'.'))")
+    assert_at_origin(lake, ["adw"])
+    team.patch(POOL, {"spec": {"mode": "ALW"}})
+    team.wait_ready(POOL)
+
+
+def test_deleting_the_writer_the_secret_the_dataset_and_the_pool_flushes_first(team, lake, python):
+    keys = write_unflushed(team, python, lake, "delete")
+    volumes = [volume["metadata"]["name"] for volume in journal_volumes(team)]
+    team.kubectl("delete", "pods", "--selector=tierline.io/profile", "--grace-period=1", "--wait=false")
+    team.kubectl("delete", "secret/lake", "dataset/data", POOL, "--wait=false")
+    for waiting in ("dataset/data", POOL):
+        eventually(lambda waiting=waiting: "781.2Ki" in condition(team.get(waiting)).get("message", ""))
+    lake.link.down = False
+    eventually(lambda: not team.list("burstbufferpools,datasets"))
+    assert_at_origin(lake, keys)
+    eventually(lambda: not any(team.get(f"pv/{volume}") for volume in volumes))
