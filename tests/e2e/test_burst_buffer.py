@@ -1,11 +1,10 @@
 """An ALW pool on the cluster. The tests share one pool and run in order; the last one deletes it."""
 
 import json
-import subprocess
 
 import pytest
 
-from tests.e2e.harness.cluster import WORKERS, condition, eventually, is_ready
+from tests.e2e.harness.cluster import WORKERS, CommandFailed, condition, eventually, is_ready
 from tests.e2e.harness.origin import Lake
 from tests.e2e.harness.team import Team, resource
 
@@ -23,7 +22,14 @@ def lake(origin):
 def team(cluster, lake):
     with Team(cluster) as team:
         pool = resource("BurstBufferPool", "fast", mode="ALW", memory="32Mi", replicas=3, journal={"capacity": "64Mi"})
-        yield team.start(lake, pool, capacity="32Mi", access="ReadWrite", burstBufferPool="fast")
+        try:
+            yield team.start(lake, pool, capacity="32Mi", access="ReadWrite", burstBufferPool="fast")
+        finally:
+            for volume in team.list("pv"):
+                if volume["spec"].get("claimRef", {}).get("namespace") == team.name:
+                    team.patch(
+                        f"pv/{volume['metadata']['name']}", {"spec": {"persistentVolumeReclaimPolicy": "Delete"}}
+                    )
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +74,9 @@ def assert_at_origin(lake, keys):
 
 def test_shards_are_spread_and_their_journals_outlive_the_namespace(team):
     assert sorted(pod["spec"]["nodeName"] for pod in shards(team)) == sorted(WORKERS)
-    eventually(lambda: [one["spec"]["persistentVolumeReclaimPolicy"] for one in journal_volumes(team)] == ["Retain"] * 3)
+    eventually(
+        lambda: [one["spec"]["persistentVolumeReclaimPolicy"] for one in journal_volumes(team)] == ["Retain"] * 3
+    )
     assert team.get("networkpolicy/tierline-buffer-fast")
     assert "tierline_memcached_limit_bytes" in team.kubectl(
         "get", "--raw", f"/api/v1/namespaces/{team.name}/pods/tierline-buffer-fast-0:9001/proxy/-/metrics"
@@ -81,16 +89,18 @@ def test_killed_containers_and_a_stopped_node_lose_nothing(cluster, team, lake, 
     for container in ("flusher", "memcached"):
         cluster.kill(survivor, container)
     eventually(lambda: team.get("pdb/tierline-buffer-fast")["spec"]["maxUnavailable"] == 0)
-    with pytest.raises((AssertionError, subprocess.CalledProcessError, RuntimeError), match="still unflushed"):
+    with pytest.raises(CommandFailed, match="still unflushed"):
         team.tierline("flush", "--timeout", "1s")
 
-    busy = {safe_node, cluster.operator_leader()["spec"]["nodeName"]}
+    leader = cluster.get("lease/tierline-operator")["spec"]["holderIdentity"]
+    leading = [pod["spec"]["nodeName"] for pod in cluster.pods("operator") if pod["metadata"]["name"] in leader]
+    busy = {safe_node, *leading}
     with cluster.stopped(next(node for node in WORKERS if node not in busy)):
-        eventually(lambda: len((now := layout(team))["members"]) == 2 and now["protected"], timeout=180)
+        eventually(lambda: len((now := layout(team))["members"]) == 2 and now["protected"])
         lake.link.down = False
         assert json.loads(team.tierline("flush", "--timeout", "2m", "-o", "json"))["unflushedBytes"] == 0
         assert_at_origin(lake, keys)
-    eventually(lambda: len(layout(team)["members"]) == 3 and is_ready(team.get(POOL)), timeout=180)
+    eventually(lambda: len(layout(team)["members"]) == 3 and is_ready(team.get(POOL)))
 
 
 def test_scaling_down_flushes_first(team, lake, python):
@@ -108,7 +118,7 @@ def test_scaling_down_flushes_first(team, lake, python):
 
 def test_a_mode_without_journals_gives_the_claims_back(team, lake, python):
     team.patch(POOL, {"spec": {"mode": "ADW", "replicas": 2}})
-    eventually(lambda: not team.list("pvc") and is_ready(team.get(POOL)), timeout=180)
+    eventually(lambda: not team.list("pvc") and is_ready(team.get(POOL)))
     python(f"s3.put_object(Bucket='data', Key='adw', Body=b'adw'.ljust({SIZE}, b'.'))")
     assert_at_origin(lake, ["adw"])
     team.patch(POOL, {"spec": {"mode": "ALW"}})

@@ -85,7 +85,7 @@ class Writer:
         self._outcome.counts["acknowledged"] += 1
 
 
-def run_crashes(pool, lake, dataset, kills, seed, writers=4, lose_journals=False, progress=lambda done: None):
+def run_crashes(pool, lake, dataset, kills, seed, writers=4, lose_journals=False, killed=lambda: None):
     """Each kill waits until writes are being acknowledged again, so that it lands among them."""
     chance, outcome, ended = random.Random(seed), Outcome(), threading.Event()
     stack, count = pool.stack, pool.spec.replicas
@@ -125,7 +125,7 @@ def run_crashes(pool, lake, dataset, kills, seed, writers=4, lose_journals=False
                 for victim in chosen:
                     victim.wait_ready()
                 pool.wait_steady(range(count))
-                progress(done + 1)
+                killed()
         finally:
             ended.set()
             lake.link.down = False

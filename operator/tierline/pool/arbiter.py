@@ -30,7 +30,9 @@ def next_layout(
     members, weakened, damaged = [], any(member.durable for member in lost), False
     for member in layout.members:
         report = reports.get(member.ordinal)
-        if member in lost or (member.leaving and member.ordinal >= spec.replicas and _has_left(layout, member, reports)):
+        if member in lost or (
+            member.leaving and member.ordinal >= spec.replicas and _has_left(layout, member, reports)
+        ):
             continue
         if report:
             durable = report.durable if spec.mode == "ALW" else member.durable and not emptied
