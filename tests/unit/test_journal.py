@@ -30,7 +30,7 @@ async def staged(journal, body=BODY):
     return record
 
 
-async def read(journal, record, start=0, stop=len(BODY)):
+async def read(journal, record, start=0, stop=CHUNK):
     return b"".join([chunk async for chunk in journal.read(Slice(record.segments[0], start, stop))])
 
 

@@ -62,7 +62,5 @@ def test_pages_add_up_to_the_flushed_listing(stored, pending, deleted, prefix, d
         return listed
 
     pending = {key: (shard, False) for key, shard in zip(sorted(stored), deleted, strict=False)} | pending
-    flushed = {key: "old" for key in stored - pending.keys()} | {
-        key: "new" for key, (_, live) in pending.items() if live
-    }
+    flushed = dict.fromkeys(stored - pending.keys(), "old") | {key: "new" for key, (_, live) in pending.items() if live}
     assert asyncio.run(walk()) == names(flushed, prefix, delimiter)
