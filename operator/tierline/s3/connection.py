@@ -10,7 +10,6 @@ import logging
 from collections import deque
 from contextlib import aclosing
 from dataclasses import dataclass
-from http import HTTPStatus
 from time import perf_counter
 from typing import cast
 
@@ -23,18 +22,12 @@ from tierline.s3.inbox import Inbox
 from tierline.s3.limits import MAX_HEAD, Patience
 from tierline.s3.messages import Headers, Reply, Request
 from tierline.s3.metrics import Metrics
-from tierline.store import Chunk, StoreError
+from tierline.s3.outbox import Outbox
+from tierline.store import StoreError
 from tierline.store.errors import SlowDown
 
 log = logging.getLogger(__name__)
 
-_STATUS_LINES = {status: f"HTTP/1.1 {status} Error\r\n".encode() for status in range(100, 1000)} | {
-    status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n".encode() for status in HTTPStatus
-}
-# After this many bytes to a client that keeps up, the others get a turn.
-_TURN = 8 * 1024 * 1024
-# Up to this size, one copy of a reply is cheaper to send than its pieces.
-_WORTH_COPYING = 16 * 1024
 # Seconds for which input is discarded after the last reply. Closing at once would reset a client
 # that is still sending, before it has read why it was refused.
 _LINGER = 10
@@ -62,9 +55,6 @@ class Connection(asyncio.Protocol):
         self._inbox: Inbox | None = None
         self._queue: deque[Request | StoreError] = deque()
         self._task: asyncio.Task[None] | None = None
-        self._writable = asyncio.Event()
-        self._writable.set()
-        self._blocked = False
         self._owes_continue = False
         self._deaf = False
         self._input_ended = False
@@ -78,6 +68,7 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         site = self._site
+        self._outbox = Outbox(self._transport, site.metrics)
         site.connections.add(self)
         if len(site.connections) > site.patience.connections:
             site.metrics.dropped["limit"] += 1
@@ -113,12 +104,11 @@ class Connection(asyncio.Protocol):
             self._site.connections.discard(self)
 
     def pause_writing(self) -> None:
-        self._blocked = True
-        self._writable.clear()
+        self._outbox.block()
 
     def resume_writing(self) -> None:
-        self._blocked, self._waited = False, 0
-        self._writable.set()
+        self._waited = 0
+        self._outbox.unblock()
 
     # The parser's callbacks.
 
@@ -146,7 +136,7 @@ class Connection(asyncio.Protocol):
             if parser.should_upgrade():  # the parser would skip its body
                 return
             request.body = self._inbox = Inbox(self._ask_for_body)
-        elif not (self._task or self._blocked) and (reply := self._site.api.answer_now(request)):
+        elif not (self._task or self._outbox.blocked) and (reply := self._site.api.answer_now(request)):
             if not self._begin(request, reply, started):
                 self._finish()
             return
@@ -248,8 +238,7 @@ class Connection(asyncio.Protocol):
     async def _serve(self, request: Request | StoreError) -> bool:
         """Whether the connection can take another request."""
         started = perf_counter()
-        if self._blocked:
-            await self._writable.wait()
+        await self._outbox.room()
         if isinstance(request, StoreError):
             return self._begin(Request(b"GET", b"", b"", {}, keep_alive=False), error_reply(request), started)
         reply = await self._answer(request)
@@ -259,7 +248,7 @@ class Connection(asyncio.Protocol):
             return self._begin(request, reply, started)
         async with aclosing(reply.rest):
             reusable = self._begin(request, reply, started)
-            await self._stream(reply)
+            await self._outbox.stream(reply, reply.rest)
         return reusable
 
     async def _answer(self, request: Request) -> Reply:
@@ -275,53 +264,14 @@ class Connection(asyncio.Protocol):
             return error_reply(StoreError("the request failed; the cache-slave's log says why"))
 
     def _begin(self, request: Request, reply: Reply, started: float) -> bool:
-        """Send the head and the chunks at hand. Returns whether the connection stays open."""
-        site, status, length, chunks = self._site, reply.status, reply.length, reply.chunks
-        site.metrics.count(request.operation, status, perf_counter() - started)
-        reusable = request.keep_alive and not site.draining
-        if length is None:
-            framing, chunks = b"Transfer-Encoding: chunked\r\n\r\n", [_framed(b"".join(chunks))]
-        else:
-            framing = b"\r\n" if status in (204, 304) else b"Content-Length: %d\r\n\r\n" % length
-        if request.method == b"HEAD":
-            chunks = ()
-        if not reusable:
-            framing = b"Connection: close\r\n" + framing
+        """Whether the connection stays open after this reply."""
+        site = self._site
+        site.metrics.count(request.operation, reply.status, perf_counter() - started)
         if self._transport.is_closing():
             return False
-        head = _STATUS_LINES[status], site.date_line, reply.headers, framing
-        size = len(chunks[0]) if len(chunks) == 1 else sum(map(len, chunks))
-        site.metrics.sent += size
-        if size <= _WORTH_COPYING:
-            self._transport.write(b"".join((*head, *chunks)))
-        else:
-            self._transport.writelines((b"".join(head), *chunks))
+        reusable = request.keep_alive and not site.draining
+        self._outbox.begin(request, reply, site.date_line if reusable else site.date_line + b"Connection: close\r\n")
         return reusable
-
-    async def _stream(self, reply: Reply) -> None:
-        assert reply.rest
-        sent = turn_began = sum(map(len, reply.chunks))
-        await self._writable.wait()
-        async for chunk in reply.rest:
-            sent += len(chunk)
-            if reply.length is not None and sent > reply.length:
-                break
-            self._write(chunk if reply.length is not None else _framed(bytes(chunk)))
-            if self._blocked:
-                await self._writable.wait()
-            elif sent - turn_began >= _TURN:
-                turn_began = sent
-                await asyncio.sleep(0)
-        if reply.length is None:
-            self._write(_framed(b""))
-        elif sent != reply.length:
-            raise StoreError(f"the store gave {sent} bytes for a range of {reply.length}")
-
-    def _write(self, chunk: Chunk) -> None:
-        if self._transport.is_closing():
-            raise ConnectionResetError
-        self._site.metrics.sent += len(chunk)
-        self._transport.write(chunk)
 
     def _finish(self) -> None:
         self._stop_input(IncompleteBody("the request has been answered"))
@@ -332,10 +282,6 @@ class Connection(asyncio.Protocol):
         elif not self._transport.is_closing():
             self._transport.write_eof()
             self._transport.resume_reading()
-
-
-def _framed(chunk: bytes) -> bytes:
-    return b"%x\r\n%s\r\n" % (len(chunk), chunk)
 
 
 def _head_too_large() -> StoreError:
