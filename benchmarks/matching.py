@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gc
 import http.client
 import json
 import multiprocessing
@@ -40,6 +41,7 @@ def make_cluster(task_count, node_count, slots, seed, even=True):
 
 
 def timed(work, *args, **options):
+    gc.collect()  # so that the making of its input is not billed to it
     start = time.process_time()
     result = work(*args, **options)
     return result, (time.process_time() - start) * 1000

@@ -19,7 +19,8 @@ class Network:
 
     def __init__(self, supplies: list[int]) -> None:
         self.supplies = supplies
-        self.arcs: list[tuple[int, int, int, int]] = []  # tail, head, capacity, cost
+        # Tail, head, capacity and cost, for each arc in turn. A tuple for each would keep the garbage collector busy.
+        self.arcs: list[int] = []
 
     def add_vertex(self) -> int:
         self.supplies.append(0)
@@ -27,8 +28,8 @@ class Network:
 
     def solve(self) -> list[tuple[int, int, int]]:
         """The arcs that carry flow, as (tail, head, flow)."""
-        *ends, costs = zip(*self.arcs, strict=True)
-        tails, heads, capacities = (np.array(column, dtype=np.int64) for column in ends)
+        tails, heads, capacities = (np.array(self.arcs[column::4], dtype=np.int64) for column in range(3))
+        costs = self.arcs[3::4]
         flows = self._cheapest(tails, heads, capacities, np.array(costs, dtype=object) // (gcd(*costs) or 1))
         used = flows.nonzero()
         return list(zip(tails[used].tolist(), heads[used].tolist(), flows[used].tolist(), strict=True))

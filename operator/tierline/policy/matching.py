@@ -86,12 +86,14 @@ class _Graph:
         for position, node in enumerate(nodes):
             slots = min(node.slots, task_count)
             steps = _load_steps(node.load, slots, len(nodes)) if spread else [(slots, 0)]
-            arcs.extend((position, self._sink, capacity, cost) for capacity, cost in steps)
+            for capacity, cost in steps:
+                arcs += position, self._sink, capacity, cost
         # A cycle passes the sink only once, so load can never outweigh one unit of real cost.
-        self.cost_unit = max(arc[3] for arc in arcs) + 1
+        self.cost_unit = max(arcs[3::4]) + 1
         if (excess := task_count - sum(node.slots for node in nodes)) > 0:
-            arcs.append((self._left_out, self._sink, excess, 0))
-            arcs.extend((task, self._left_out, 1, 0) for task in range(len(nodes), self._sink))
+            arcs += self._left_out, self._sink, excess, 0
+            for task in range(len(nodes), self._sink):
+                arcs += task, self._left_out, 1, 0
 
     def add_task(self, number: int, anywhere: int, by_rack: dict[str, int], by_node: dict[str, int]) -> None:
         """Flow takes the cheapest way to a node, so a hub must leave out any node that costs more than it does."""
@@ -101,7 +103,7 @@ class _Graph:
         for node, extra in by_node.items():
             if (position := self._positions.get(node)) is not None:
                 rack = self._nodes[position].rack
-                arcs.append((task, position, 1, anywhere + by_rack[rack] + extra))
+                arcs += task, position, 1, anywhere + by_rack[rack] + extra
                 if extra > 0:
                     dear_in_rack.setdefault(rack, []).append((position, position + 1))
                 if by_rack[rack] + extra > 0:
@@ -130,7 +132,7 @@ class _Graph:
         start, end = span
         gaps = without and [gap for gap in without if gap[0] < end and start < gap[1]]
         if not gaps:
-            self._network.arcs.append((task, self._hubs.get(span) or self._add_hub(span), 1, cost))
+            self._network.arcs.extend((task, self._hubs.get(span) or self._add_hub(span), 1, cost))
         elif not any(gap[0] <= start and end <= gap[1] for gap in gaps):
             middle = (start + end) // 2
             self._link(task, (start, middle), gaps, cost)
@@ -138,7 +140,8 @@ class _Graph:
 
     def _add_hub(self, span: _Span) -> int:
         hub = self._hubs[span] = self._network.add_vertex()
-        self._network.arcs.extend((hub, position, self._task_count, 0) for position in range(*span))
+        for position in range(*span):
+            self._network.arcs += hub, position, self._task_count, 0
         return hub
 
 

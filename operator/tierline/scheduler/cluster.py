@@ -21,6 +21,7 @@ from tierline.scheduler.workloads import Job, Pod, condition, is_finished
 log = logging.getLogger(__name__)
 
 _IDENTITY = ("namespace", "name", "uid", "resourceVersion")
+_MAX_RACK_LABELS = 16
 _DEFAULT_PROFILE = SchedulingProfileSpec()
 
 
@@ -54,6 +55,7 @@ class Cluster:
         # Called with an opted-in pod that is new or has changed.
         self.listeners: list[Callable[[Pod], None]] = []
         self._profiles: dict[tuple[str, str], SchedulingProfileSpec] = {}
+        self._racks: dict[str, dict[str, list[str]]] = {}
         self.mirrors = [
             Mirror(kube, kinds.POD, on_change=self._on_pod, trim=_trim_pod),
             Mirror(kube, kinds.NODE, on_change=self._on_node, trim=_trim_node),
@@ -72,6 +74,16 @@ class Cluster:
 
     def profile(self, namespace: str, name: str) -> SchedulingProfileSpec:
         return self._profiles.get((namespace, name), _DEFAULT_PROFILE)
+
+    def rack(self, label: str, value: str) -> list[str]:
+        """The nodes on which `label` has this value."""
+        if label not in self._racks:
+            if len(self._racks) >= _MAX_RACK_LABELS:
+                self._racks.clear()
+            racks = self._racks[label] = {}
+            for node in self.nodes.values():
+                racks.setdefault(node.labels.get(label, ""), []).append(node.name)
+        return self._racks[label].get(value, [])
 
     def _on_pod(self, before: Manifest | None, after: Manifest | None) -> None:
         if before and (node := _occupies(before)):
@@ -105,6 +117,8 @@ class Cluster:
         return team.pods.pop(meta["uid"], None)
 
     def _on_node(self, before: Manifest | None, after: Manifest | None) -> None:
+        if not (before and after and before["metadata"].get("labels") == after["metadata"].get("labels")):
+            self._racks.clear()
         if after:
             self.nodes[after["metadata"]["name"]] = Machine.of(after)
         elif before:

@@ -55,10 +55,8 @@ def prioritize(cluster: Cluster, body: bytes) -> bytes:
     if plan := Plan.of(pod.annotations):
         levels = sorted({*plan.racks.values(), *(option.score for option in plan.options)})
         points = {level: max(_HAS_CACHE + 1, _PLANNED - 2 - rank) for rank, level in enumerate(levels)}
-        if plan.racks:
-            for name in scores:
-                if (node := cluster.nodes.get(name)) and (rack := node.labels.get(plan.rack_label, "")) in plan.racks:
-                    scores[name] = points[plan.racks[rack]]
+        for rack, score in plan.racks.items():
+            scores |= {name: points[score] for name in cluster.rack(plan.rack_label, rack) if name in scores}
         scores |= {option.node: points[option.score] for option in plan.options}
         if plan.node:
             scores[plan.node] = _PLANNED

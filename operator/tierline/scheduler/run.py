@@ -1,6 +1,7 @@
 """Starts the scheduler: its watches, its extender, and its rounds of the teams' daemons."""
 
 import asyncio
+import gc
 import logging
 import secrets
 import socket
@@ -34,6 +35,7 @@ _CATCH_UP_SECONDS = 600
 
 @asynccontextmanager
 async def run_scheduler(extender: str, probe_port: int) -> AsyncIterator[None]:
+    gc.freeze()  # or every full collection would pause the extender to walk the imported libraries
     probes = RpcServer(secrets.token_hex)  # it has no calls, and no key opens it
     with listen(extender) as extender_socket, listen(f":{probe_port}") as probe_socket:
         async with probes.serving(probe_socket), connect() as kube, scheduling(kube, extender_socket):
