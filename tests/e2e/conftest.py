@@ -50,15 +50,15 @@ def pytest_runtest_makereport(item):
     if report.skipped:
         report.outcome, report.longrepr = "failed", f"an end-to-end test may not be skipped: {report.longrepr}"
     elif report.failed and _connected in item.config.stash:
-        report.sections.append(("the cluster's state", _save_state(item.name)))
+        report.sections.append(("the cluster's state", _save_state(item.name, report.longreprtext)))
     return report
 
 
-def _save_state(test):
+def _save_state(test, failure):
     path = ROOT / "build/e2e" / (re.sub(r"\W+", "_", test) + ".log")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        path.write_text("\n".join(scope.dump() for scope in (*Team.open, Scope(SYSTEM))))
-    except AssertionError as error:
+        path.write_text("\n".join([failure, *(scope.dump() for scope in (*Team.open, Scope(SYSTEM)))]))
+    except (AssertionError, OSError) as error:
         return f"could not be read: {error}"
     return f"pods, events, resources and logs are in {path}"

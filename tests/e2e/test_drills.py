@@ -10,6 +10,7 @@ import yaml
 from tests.e2e.harness import load_pod
 from tests.e2e.harness.cluster import CHART, HOST_PATH_ROOT, WORKERS, CommandFailed, eventually, is_ready
 from tests.e2e.harness.load import Load
+from tests.e2e.harness.operator import leader
 from tests.e2e.harness.origin import Lake
 from tests.e2e.harness.team import Team, resource
 from tierline.api import names
@@ -96,17 +97,14 @@ def test_each_role_is_killed_in_turn(cluster, team, lakes):
 
 
 def test_the_operator_fails_over_and_the_api_server_restarts(cluster, origin, team, lakes):
-    def leader():
-        return cluster.get("lease/tierline-operator")["spec"]["holderIdentity"]
-
     with under_load(team, lakes) as load:
-        first = leader()
+        first = leader(cluster)
         [standby] = {pod["metadata"]["name"] for pod in cluster.pods("operator")} - {first}
         # Silent, so that it neither gives the Lease up nor comes straight back for it.
         frozen = cluster.get(f"pod/{first}")
         cluster.kill(frozen, signal="SIGSTOP")
         try:
-            eventually(lambda: leader() == standby)
+            eventually(lambda: leader(cluster) == standby)
             the_operator_acts(team, "after-failover")
         finally:
             cluster.kill(frozen)

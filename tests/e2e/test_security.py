@@ -159,7 +159,7 @@ def test_no_key_shows_in_a_log_an_event_a_status_or_a_pod(cluster, owner, lake):
     owner.apply(
         secret("wrong", lake.keys | {"AWS_SECRET_ACCESS_KEY": WRONG_SECRET}), resource("Dataset", "refused", **refused)
     )
-    eventually(lambda: "403" in str(condition(owner.get("dataset/refused"))))
+    eventually(lambda: condition(owner.get("dataset/refused")).get("reason", "").startswith("Origin"))
     [job] = owner.run(
         """
         import boto3

@@ -16,7 +16,7 @@ from botocore.config import Config
 MIB = 1024 * 1024
 OBJECTS, OBJECT_SIZE = [f"part-{n}" for n in range(6)], 5 * MIB + 17
 STOP = Path("/tmp/stop")
-PAUSE = 0.15
+PAUSE = 0.25
 
 
 def value(key, version, size):
