@@ -56,7 +56,7 @@ def under_load(team, lakes):
         load.stop()
     assert load.tally()["done"]["seen elsewhere"]
     team.wait_ready(slaves=len(WORKERS))
-    team.tierline("flush")
+    team.tierline("flush", "--timeout=3m")
     assert load.lost(lakes) == {}
 
 
