@@ -46,7 +46,7 @@ def test_related_files_are_brought_together_and_kept_there(tmp_path):
         eventually(lambda: settled(9))
         together = nodes_of_families()
         assert sorted(map(sorted, together)) == [["n1"], ["n2"], ["n3"]]
-        assert policy().moved_bytes == 6 * SIZE
+        eventually(lambda: policy().moved_bytes == 6 * SIZE)
 
         # Neither more of the same nor a scan that overflows every node moves a replica.
         scan = fill(tmp_path / "other", [f"{number}" for number in range(30)])
