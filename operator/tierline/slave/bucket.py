@@ -15,7 +15,7 @@ from tierline.slave.ledger import Ledger
 from tierline.slave.reader import Reader
 from tierline.slave.tiers import Tiers
 from tierline.store import ALWAYS, Attributes, Body, Chunk, Condition, ObjectInfo, Page, Part, Store, StoreError
-from tierline.store.errors import AccessDenied
+from tierline.store.errors import SlowDown
 from tierline.wire.config import LiveConfig
 from tierline.wire.master import BLOCK_SIZE
 from tierline.wire.tasks import Tasks
@@ -136,7 +136,8 @@ class CachedBucket:
 
     def _for_writing(self) -> Store:
         if self.dataset.config.closing:
-            raise AccessDenied(f"the Dataset {self.dataset.name} is being deleted, and takes no more writes")
+            name = self.dataset.name
+            raise SlowDown(f"the Dataset {name} is being deleted or moved, and takes no writes until it is flushed")
         writer.set(self._caller)
         return self.dataset.store
 

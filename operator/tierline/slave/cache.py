@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tierline.slave.bucket import CacheBackend
 from tierline.slave.dataset import Datasets
-from tierline.slave.drafts import Copies
+from tierline.slave.drafts import DRAFTS, Copies
 from tierline.slave.fetcher import Fetcher
 from tierline.slave.lease import Lease
 from tierline.slave.ledger import Ledger
@@ -87,6 +87,7 @@ class Cache:
     async def _tend(self, tier: AnyTier) -> None:
         if await tier.tend():
             self.datasets.drop_strays()
+            tier.drop_if(lambda block: block.bucket == DRAFTS)
 
     async def _sweep(self) -> None:
         self.transit.sweep()

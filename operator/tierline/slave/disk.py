@@ -41,6 +41,7 @@ PATIENCE = 15.0
 REST = 5.0
 MAX_OPEN_FILES = 4096
 _DIRECTORY_ENTRY = 64
+_MOST_OVERHEAD = 3 * 4096 + _DIRECTORY_ENTRY
 _NOWAIT = getattr(os, "RWF_NOWAIT", 0)
 
 
@@ -76,10 +77,12 @@ class DiskTier(Tier[DiskBlock]):
     @property
     def room(self) -> TierRoom:
         room = super().room
-        if not self._writable:
-            return structs.replace(room, capacity=min(room.capacity, room.used))
+        free = room.capacity - room.used
+        if free <= 0:
+            return room
         # The blocks still to come have headers too.
-        return structs.replace(room, capacity=room.capacity - max(0, room.capacity - room.used) // 500)
+        headers = free // 500 + (self.slots.size if self.slots else _MOST_OVERHEAD)
+        return structs.replace(room, capacity=room.used + (max(0, free - headers) if self._writable else 0))
 
     @property
     def _writable(self) -> bool:

@@ -69,8 +69,14 @@ class Tier(ABC, Generic[Kept]):
     @property
     def room(self) -> TierRoom:
         """In the master's terms, which know nothing of headers and rounding."""
-        overhead = self.charged - self.payload - self._arriving
-        return TierRoom(max(0, self.limit - overhead), self.payload, self.held_back)
+        capacity = max(0, self.limit - (self.charged - self.payload - self._arriving))
+        if len(self.blocks) > 0.995 * self._max_blocks:
+            capacity = min(capacity, self.payload)
+        return TierRoom(capacity, self.payload, self.held_back)
+
+    @property
+    def _max_blocks(self) -> int:
+        return SMALL_BLOCKS + self.limit // BLOCK_SIZE
 
     @abstractmethod
     def read_now(self, block: BlockId, kept: Kept, start: int, stop: int) -> Chunk | None:
@@ -171,8 +177,7 @@ class Tier(ABC, Generic[Kept]):
         self._keeper.changed(block, self.name, False)
 
     def _has_room(self, charge: int) -> bool:
-        limit = self.limit
-        return self._taken() + charge <= limit and len(self.blocks) < SMALL_BLOCKS + limit // BLOCK_SIZE
+        return self._taken() + charge <= self.limit and len(self.blocks) < self._max_blocks
 
     def _make_room(self, charge: int, group: str) -> bool:
         if self._has_room(charge):

@@ -259,7 +259,7 @@ def test_nobody_gets_in_without_the_key(stack, lake):
 
 
 def test_an_unknown_bucket_and_refused_writes_name_their_cause(stack, lake):
-    bucket, s3 = add_dataset(stack, lake.dataset()), stack.slaves[0].s3
+    bucket, s3 = add_dataset(stack, lake.dataset()), stack.slaves[0].client(**NO_RETRIES)
     with pytest.raises(ClientError, match="no Dataset named other"):
         read(s3, "other", "key")
     with pytest.raises(ClientError, match="ReadOnly"):

@@ -211,3 +211,27 @@ def test_a_bad_tier_option_is_one_line(stack, option, cause):
 
     assert result.returncode == 1
     assert [cause in line for line in result.stderr.splitlines()] == [True]
+
+
+def test_orders_move_blocks_between_tiers_without_the_origin(stack, lake):
+    bucket, slave = add_dataset(stack, lake.dataset()), stack.slaves[0]
+    resize(stack, memory="1Mi")
+    lake.put("key", data := content(MIB // 2))
+    assert load(slave, bucket, "key", tier="memory").copied
+
+    resize(stack, memory="1Mi", ssd="8Mi")
+    eventually(lambda: status(stack).slaves[0].tiers["ssd"].capacity)
+    lake.put("other", content(MIB))
+    assert load(slave, bucket, "other", tier="memory", group="another set").copied
+    eventually(lambda: len(block_files(slave)) == 2)
+    assert read(slave.s3, bucket, "key") == data
+    assert slave.metric("tierline_slave_read_bytes_total", dataset=bucket, tier="ssd") == len(data)
+
+    resize(stack, memory="8Mi", ssd="8Mi")
+
+    def read_from_memory():
+        assert read(slave.s3, bucket, "key") == data
+        return slave.metric("tierline_slave_read_bytes_total", dataset=bucket, tier="memory")
+
+    eventually(read_from_memory)
+    assert lake.link.body_bytes == len(data) + MIB
