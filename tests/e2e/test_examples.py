@@ -8,7 +8,7 @@ import yaml
 
 from tests.e2e.harness.cluster import CHART, ROOT, TEST_LABEL
 from tests.e2e.harness.team import Team, resource
-from tests.support.processes import BIN, Process, free_port
+from tests.support.serve import Serve
 
 _BLOCK = re.compile(r"^( *)```ya?ml\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 # The first line of a block that holds the chart's values.
@@ -82,9 +82,5 @@ def serve(documents, folder):
             (folder / document["metadata"]["name"]).mkdir(exist_ok=True)
         if "hostPath" in spec.get("volume", {}):
             spec["volume"]["hostPath"] = str(folder)
-    (folder / "serve.yaml").write_text(yaml.safe_dump_all(documents))
-    address = f"127.0.0.1:{free_port()}"
-    command = [BIN / "tierline", "serve", "-f", folder / "serve.yaml", "--listen", address, "--state", folder / "state"]
-    keys = {"TIERLINE_ACCESS_KEY_ID": "reader", "TIERLINE_SECRET_ACCESS_KEY": "reader-secret-key"}
-    with Process(command, folder / "serve.log", f"http://{address}/-/ready", keys) as server:
+    with Serve(folder, *documents) as server:
         assert server.stop() == 0

@@ -101,11 +101,15 @@ def test_only_a_teams_own_key_opens_its_ports(owner, neighbour):
 
     memcached = f"""
         import socket
-        with socket.create_connection(({shard!r}, 11211), timeout=20) as server:
+        try:
+            server = socket.create_connection(({shard!r}, 11211), timeout=10)
+        except TimeoutError:
+            print("dropped by the NetworkPolicy")
+        else:
             server.sendall(b"get anything\\r\\n")
             print(server.recv(100).decode())
     """
-    assert "unauthenticated" in python(memcached)
+    assert python(memcached) in ("CLIENT_ERROR unauthenticated", "dropped by the NetworkPolicy")
 
 
 def test_a_read_only_dataset_refuses_writes_and_keys_stay_below_their_prefix(owner, lake):

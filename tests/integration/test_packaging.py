@@ -8,13 +8,13 @@ from pathlib import Path
 import pyarrow.fs
 import pytest
 import s3fs
+import yaml
 
-from tests.support.clients import read, s3_client
-from tests.support.processes import Process, free_port
+from tests.support.clients import read
+from tests.support.serve import KEY_ID, SECRET, Serve
 
 ROOT = Path(__file__).parents[2]
 PINS = ROOT / "requirements/runtime.txt"
-KEY_ID, SECRET = "reader", "reader-secret-key"
 
 
 def uv(*args):
@@ -49,13 +49,10 @@ def test_an_installed_tierline_serves_three_clients(install, tmp_path, monkeypat
     (tmp_path / "sales").mkdir()
     (tmp_path / "sales/part-0").write_bytes(data)
     example = (ROOT / "examples/serve.yaml").read_text()
-    (tmp_path / "serve.yaml").write_text(example.replace("/data/sales", str(tmp_path / "sales")))
-    address = f"127.0.0.1:{free_port()}"
-    url = f"http://{address}"
-    command = [commands / "tierline", "serve", "-f", "serve.yaml", "--listen", address, "--state", "state"]
-    keys = {"TIERLINE_ACCESS_KEY_ID": KEY_ID, "TIERLINE_SECRET_ACCESS_KEY": SECRET}
-    with Process(command, tmp_path / "serve.log", f"{url}/-/ready", keys):
-        assert read(s3_client(url, KEY_ID, SECRET), "sales", "part-0") == data
+    serve = Serve(tmp_path, *yaml.safe_load_all(example.replace("/data/sales", str(tmp_path / "sales"))))
+    serve.command[0], url = commands / "tierline", serve.endpoint
+    with serve:
+        assert read(serve.s3, "sales", "part-0") == data
         arrow = pyarrow.fs.S3FileSystem(access_key=KEY_ID, secret_key=SECRET, region="us-east-1", endpoint_override=url)
         with arrow.open_input_file("sales/part-0") as file:
             assert file.read() == data

@@ -22,15 +22,12 @@ from tests.e2e.harness.cluster import (
     run,
 )
 from tests.support.processes import BIN
+from tests.support.serve import resource
 from tierline.api import names
 from tierline.kube.daemons import reach
 from tierline.wire import master
 
 _INDEX = "batch.kubernetes.io/job-completion-index"
-
-
-def resource(kind, name, **spec):
-    return {"apiVersion": f"{names.GROUP}/{names.VERSION}", "kind": kind, "metadata": {"name": name}, "spec": spec}
 
 
 def secret(name, values):
