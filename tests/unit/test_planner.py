@@ -143,7 +143,10 @@ def test_the_plan_says_why(plan):
     assert "planned for b, which kube-scheduler did not offer" in explain_placement(plan, "far")
 
 
-@pytest.mark.parametrize("text", ["", "{", "[]", '{"version": 2, "node": "a"}', '{"version": 1, "node": 7}'])
+UNREADABLE = ["", "[]", '{"version": 2, "node": "a"}', '{"version": 1, "node": 7}', '{"x": ' + "[" * 100_000]
+
+
+@pytest.mark.parametrize("text", UNREADABLE, ids=lambda text: text[:16])
 def test_a_plan_that_cannot_be_read_is_no_plan(text):
     assert Plan.of({names.PLAN: text}) is None
 

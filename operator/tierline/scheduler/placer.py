@@ -4,8 +4,9 @@ import asyncio
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping
 from contextlib import suppress
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -42,7 +43,7 @@ class Placer:
     """What the queues share. A queue exists while it has pods."""
 
     def __init__(self, cluster: Cluster, daemons: Daemons, releaser: Releaser, tasks: asyncio.TaskGroup) -> None:
-        self.cluster, self.daemons, self.releaser, self.tasks = cluster, daemons, releaser, tasks
+        self.cluster, self.daemons, self.releaser, self._tasks = cluster, daemons, releaser, tasks
         self.reports = Reports(cluster, daemons)
         self.prefetching = Prefetching(cluster, daemons)
         # One batch at a time has the room, from measuring it until its pods have their plans.
@@ -52,7 +53,19 @@ class Placer:
     def notice(self, pod: Pod) -> None:
         if pod.waiting and (key := (pod.namespace, pod.profile)) not in self._draining:
             self._draining.add(key)
-            self.tasks.create_task(self._drain(*key))
+            self.start(self._drain(*key))
+
+    def start(self, work: Coroutine[Any, Any, None]) -> None:
+        """Its failure is only logged: no team's pod may stop the placing of the others'."""
+
+        async def guarded() -> None:
+            try:
+                await work
+            except Exception:
+                log.exception("%s failed", work.__qualname__)
+
+        # Closed in any case, since a task that is cancelled early never gets to it.
+        self._tasks.create_task(guarded()).add_done_callback(lambda _: work.close())
 
     async def _drain(self, namespace: str, profile: str) -> None:
         try:
@@ -124,7 +137,7 @@ class _Queue:
                 pod.passed_over = (pod.passed_over or now) if plans[pod.uid].node else None
             decided = [member for member in batch.members if self._decide(member, plans, planner)]
         if decided:
-            placer.tasks.create_task(self._release(batch, decided, plans, planner))
+            placer.start(self._release(batch, decided, plans, planner))
 
     async def _push(self, seconds: float) -> None:
         with suppress(StoreError, TimeoutError):  # it is repeated every few seconds
@@ -156,14 +169,11 @@ class _Queue:
         jobs = defaultdict(list)
         for member in decided:
             jobs[member.pod.job].append(member.pod)
-        try:
-            await asyncio.gather(*map(release_job, jobs.values()))
-            await self._survey.resolve((url for member in decided for url in member.inputs), _CHECK_SECONDS)
-            for pod, problems in [(member.pod, self._problems(member)) for member in decided]:
-                if problems:
-                    await self._placer.releaser.warn_of_inputs(pod, problems)
-        except Exception:  # other teams' pods must still be served
-            log.exception("cannot release the pods of %s", self._namespace)
+        await asyncio.gather(*map(release_job, jobs.values()))
+        await self._survey.resolve((url for member in decided for url in member.inputs), _CHECK_SECONDS)
+        for pod, problems in [(member.pod, self._problems(member)) for member in decided]:
+            if problems:
+                await self._placer.releaser.warn_of_inputs(pod, problems)
 
     async def _lift(self, pod: Pod) -> None:
         while self._placer.prefetching.holds(pod) and time.time() < self._deadline(pod):

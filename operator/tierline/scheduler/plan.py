@@ -51,7 +51,7 @@ class Plan(Struct, frozen=True, rename="camel", omit_defaults=True):
     def of(annotations: Mapping[str, str]) -> "Plan | None":
         try:
             plan = json.decode(annotations.get(PLAN, ""), type=Plan)
-        except DecodeError:
+        except (DecodeError, RecursionError):
             return None
         return plan if plan.version == VERSION else None
 

@@ -77,7 +77,7 @@ class _Rounds:
                     metrics.GATED.set(sum(pod.gated for team in teams.values() for pod in team.pods.values()))
                     for namespace in teams.keys() - self._in_touch:
                         self._in_touch.add(namespace)
-                        self._tasks.create_task(self._keep_in_touch(namespace))
+                        self._placer.start(self._keep_in_touch(namespace))
                     await asyncio.sleep(1)
             finally:
                 self._cluster.listeners.remove(self._notice)
@@ -86,7 +86,7 @@ class _Rounds:
         self._placer.notice(pod)
         if pod.node and not pod.announced:
             pod.announced = True
-            self._tasks.create_task(self._placer.releaser.announce(pod))
+            self._placer.start(self._placer.releaser.announce(pod))
 
     async def _keep_in_touch(self, namespace: str) -> None:
         placer, last = self._placer, ""

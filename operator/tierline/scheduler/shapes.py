@@ -19,12 +19,13 @@ from tierline.kube.kinds import Manifest
 # Thousandths, by resource name.
 Resources = Mapping[str, int]
 
+_LARGEST = Decimal(2**63)
 _CORDON = {"key": "node.kubernetes.io/unschedulable", "effect": "NoSchedule"}
 
 
 @lru_cache(maxsize=4096)
 def _thousandths(quantity: str) -> int:
-    return math.ceil(Decimal(parse_quantity(quantity)) * 1000)
+    return math.ceil(min(Decimal(parse_quantity(quantity)), _LARGEST) * 1000)
 
 
 def _amounts(quantities: Mapping[str, str] | None) -> Counter[str]:
