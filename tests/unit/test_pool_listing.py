@@ -48,7 +48,7 @@ def test_pages_add_up_to_the_flushed_listing(stored, pending, deleted, prefix, d
                 for key, (at, live) in pending.items()
                 if at == shard
             ]
-            return changes_of(own, Listing(1, "data", *query))
+            return changes_of(own, Listing(1, shard, "data", *query))
 
         return [of(shard) for shard in range(3)]
 

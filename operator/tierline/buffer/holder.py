@@ -76,6 +76,8 @@ class Holder:
         return Empty()
 
     def _hear(self, sender: Sender) -> Layout:
+        if sender.to != self.journal.identity.id:
+            raise ServiceUnavailable("this shard has another journal")
         if not self.layout or self.layout.epoch != sender.epoch:
             raise ServiceUnavailable(f"this shard is not in epoch {sender.epoch}")
         return self.layout

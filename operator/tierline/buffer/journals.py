@@ -27,7 +27,7 @@ class Journals:
     def __init__(self, layout: Layout, me: int, own: Holder, client: RpcClient, addresses: Sequence[str]) -> None:
         self.me, self.layout, self.own = me, layout, own.journal
         self._holder, self._client, self._addresses = own, client, addresses
-        self._sender = Sender(layout.epoch, me)
+        self._to = {member.ordinal: Sender(layout.epoch, me, member.journal) for member in layout.members}
         self._nodes = {member.ordinal: member.node for member in layout.members}
         self._takers = [ordinal for ordinal, member in active(layout).items() if member.durable]
         self._avoided: dict[int, float] = {}
@@ -51,20 +51,22 @@ class Journals:
 
     async def confirm(self) -> None:
         """Raises unless every other member is still in this epoch."""
-        others = [self._addresses[ordinal] for ordinal in self._nodes if ordinal != self.me]
-        await asyncio.gather(*(self._client.call(other, buffer.CONFIRM, self._sender, 1) for other in others))
+        others = [(self._addresses[ordinal], to) for ordinal, to in self._to.items() if ordinal != self.me]
+        await asyncio.gather(*(self._client.call(address, buffer.CONFIRM, to, 1) for address, to in others))
 
     async def inventory(self, holder: int) -> Inventory:
         records: list[Record] = []
         while True:
-            ask = Census(self._sender, records[-1].id if records else "")
+            ask = Census(self._to[holder], records[-1].id if records else "")
             page = await self._call(holder, buffer.INVENTORY, self._holder.inventory, ask)
             if not page.records:
                 return Inventory(records, page.foreseeable)
             records += page.records
 
     async def reserve(self, holder: int, name: str, segments: list[Segment]) -> list[str]:
-        return await self._call(holder, buffer.RESERVE, self._holder.reserve, Reservation(self._sender, name, segments))
+        return await self._call(
+            holder, buffer.RESERVE, self._holder.reserve, Reservation(self._to[holder], name, segments)
+        )
 
     async def stage(self, record: Record, candidates: Iterable[int], sources: Collection[int]) -> int | None:
         """The first candidate that takes the record's bytes, which are read from `sources`. It is not committed."""
@@ -85,15 +87,15 @@ class Journals:
         return None
 
     async def commit(self, holder: int, record: Record) -> None:
-        await self._call(holder, buffer.COMMIT, self._holder.commit, Commit(self._sender, record), 30)
+        await self._call(holder, buffer.COMMIT, self._holder.commit, Commit(self._to[holder], record), 30)
 
     async def drop(self, holder: int, ids: list[str]) -> None:
-        await self._call(holder, buffer.DROP, self._holder.drop, Drop(self._sender, ids))
+        await self._call(holder, buffer.DROP, self._holder.drop, Drop(self._to[holder], ids))
 
     async def cancel(self, holder: int, name: str) -> None:
         """Free what was staged. If this fails, the reservation expires."""
         with suppress(StoreError):
-            await self._call(holder, buffer.CANCEL, self._holder.cancel, Drop(self._sender, [name]), 1)
+            await self._call(holder, buffer.CANCEL, self._holder.cancel, Drop(self._to[holder], [name]), 1)
 
     async def read(
         self, segments: Sequence[Segment], sources: Collection[int], start: int, stop: int

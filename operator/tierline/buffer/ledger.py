@@ -82,6 +82,8 @@ class Entry:
     flushing: asyncio.Lock = field(default_factory=asyncio.Lock)
     tidying: asyncio.Lock = field(default_factory=asyncio.Lock)
     users: int = 0
+    # A flush runs to its end, or a key that is overwritten faster than it flushes would never reach the origin.
+    sending: Version | None = None
     # When the origin first fell behind, and how flushing has failed since.
     since: float = 0.0
     attempts: int = 0
@@ -102,7 +104,7 @@ class Entry:
         if newest and newest.state is State.DONE:
             return others or [newest]
         if newest and are_apart(newest.sure):
-            return others
+            return [one for one in others if one is not self.sending]
         return [one for one in others if one.state is State.FAILED]
 
     def is_exposed(self, are_apart: AreApart) -> bool:

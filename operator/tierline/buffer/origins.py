@@ -40,7 +40,7 @@ class Origins:
     def accepts(self, name: str) -> bool:
         config = self._config.current
         dataset, pool = config.datasets.get(name), config.pools.get(self._pool)
-        if not (dataset and pool) or dataset.closing or pool.closing:
+        if not (dataset and pool) or dataset.closing or dataset.problem or pool.closing:
             return False
         return dataset.spec.burst_buffer_pool == self._pool and dataset.spec.access == "ReadWrite"
 

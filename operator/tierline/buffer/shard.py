@@ -169,8 +169,10 @@ class Shard:
 
     async def _changes(self, ask: Listing) -> list[Change]:
         owner = (await self._serving(ask.dataset)).owner
-        if ask.epoch != owner.journals.layout.epoch:
-            raise ServiceUnavailable(f"shard {self.ordinal} of {self.name} is not in epoch {ask.epoch}")
+        if (ask.epoch, ask.ordinal) != (owner.journals.layout.epoch, self.ordinal):
+            raise ServiceUnavailable(
+                f"shard {self.ordinal} of {self.name} is not shard {ask.ordinal} of epoch {ask.epoch}"
+            )
         return owner.changes(ask)
 
     async def _read(self, ask: Range) -> AsyncGenerator[Chunk, None]:

@@ -32,7 +32,7 @@ class Tenure:
         self._renewal: asyncio.Task[bool] | None = None
         self._tasks: set[asyncio.Task[Any]] = set()
         self._committing: set[asyncio.Task[Any]] = set()
-        self._ended = False
+        self.ended = False
         # Set by whoever finds that the owner's knowledge is wrong, so that it starts over.
         self.spoiled = asyncio.Event()
 
@@ -47,7 +47,7 @@ class Tenure:
                 raise ServiceUnavailable("the shard cannot confirm that it still owns its keys")
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
-        if self._ended:
+        if self.ended:
             work.close()
             raise _changing()
         task = asyncio.create_task(work)
@@ -65,7 +65,7 @@ class Tenure:
 
     async def end(self) -> None:
         """Afterwards nothing of this tenure is still on its way to the origin."""
-        self._ended = True
+        self.ended = True
         late = (await asyncio.wait(self._committing, timeout=_FINISH_SECONDS))[1] if self._committing else set()
         await asyncio.sleep(0.05)  # so that what just landed is still acknowledged
         for task in self._tasks:
@@ -97,7 +97,7 @@ class Tenure:
 
     async def _see_through(self, task: asyncio.Task[Any], granted: asyncio.Event) -> None:
         await self.hold()
-        if self._ended:
+        if self.ended:
             raise _changing()
         self._committing.add(task)
         task.add_done_callback(self._committing.discard)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Coroutine
 from contextlib import asynccontextmanager
@@ -44,7 +45,7 @@ class Writer:
         try:
             await _all(*(self._journals.commit(holder, record) for holder in holders))
             if not entry.pending:
-                entry.since = record.written
+                entry.since = time.time()
             version.state, version.sure = State.PENDING, set(holders)
         finally:
             if version.state is State.COMMITTING:
@@ -112,7 +113,7 @@ class Writer:
     def attend(self, slot: Slot) -> None:
         """See to it that the slot's records are flushed, kept twice until then, and dropped."""
         chores = [self._keep_tidy] if slot.upload else [self._keep_tidy, self._keep_flushing]
-        for chore in chores:
+        for chore in () if self._tenure.ended else chores:
             if (slot, chore.__name__) not in self._chores:
                 self._chores.add((slot, chore.__name__))
                 self._tenure.spawn(self._do(chore, slot))
@@ -141,7 +142,7 @@ class Writer:
         async with entry.flushing:
             if not (version := entry.pending):
                 return
-            record = version.record
+            record, began, entry.sending = version.record, time.time(), version
             try:
                 stored = await self._tenure.at_origin(lambda gate: self.send(record, version.sure, gate))
                 foreseen = not (stored and record.info) or stored.etag == record.info.etag
@@ -149,14 +150,14 @@ class Writer:
                     version.garbled = True
                     raise ServiceUnavailable("the origin gave the object another ETag")
             except StoreError as error:
-                if entry.newest is version:
-                    self._failed(entry, error)
+                self._failed(entry, error)
                 raise
-            version.state, entry.attempts = State.DONE, 0
-            if newer := entry.pending:
-                entry.since = newer.record.written
+            else:
+                version.state, entry.attempts, entry.since = State.DONE, 0, began
+            finally:
+                entry.sending = None
+                self.attend(entry.slot)
             self._counts["flushed_bytes"] += record.info.size if record.info else 0
-            self.attend(entry.slot)
             if not foreseen:
                 await self._origins.distrust(record.dataset)
 

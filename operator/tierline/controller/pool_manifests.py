@@ -83,20 +83,17 @@ def stateful_set(
     volumes, mounts = parts.origin_volumes(dict.fromkeys(origin_claims, True))
     volumes.append({"name": "auth", "secret": {"secretName": names.BUFFER_AUTH_SECRET}})
     volumes += [] if claim else [{"name": JOURNAL, "emptyDir": {}}]
-    spread = {
-        "maxSkew": 1,
-        "topologyKey": "kubernetes.io/hostname",
-        "whenUnsatisfiable": "DoNotSchedule",
-        "nodeTaintsPolicy": "Honor",
-        "labelSelector": {"matchLabels": labels},
-    }
+    # Preferred only: a local claim ties its pod to a node, where a requirement could keep it pending for ever.
+    apart = {"topologyKey": "kubernetes.io/hostname", "labelSelector": {"matchLabels": labels}}
+    avoided = {"preferredDuringSchedulingIgnoredDuringExecution": [{"weight": 100, "podAffinityTerm": apart}]}
     template = parts.pod_template(
         site,
         labels,
         [_flusher(site, pool, claim is not None, mounts), _memcached(site, pool)],
         volumes,
         parts.security_context(site.origins, own_volumes=True),
-        topologySpreadConstraints=[spread],
+        affinity={"podAntiAffinity": avoided},
+        topologySpreadConstraints=[{**apart, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway"}],
         terminationGracePeriodSeconds=40,
     )
     # Memcached reads its password only when it starts.
@@ -133,7 +130,7 @@ def _memcached(site: Site, pool: BurstBufferPool) -> Manifest:
         "name": "memcached",
         "image": site.settings.memcached_image,
         "imagePullPolicy": "IfNotPresent",
-        "command": ["memcached", *flags],
+        "command": ["memcached", *flags, "--conn-limit=4096"],
         "ports": [{"name": "memcached", "containerPort": MEMCACHED_PORT}],
         "resources": parts.resources(memory, memory),
         "securityContext": parts.RESTRICTED,

@@ -56,7 +56,8 @@ async def plan_pools(site: Site, view: View, kube: Kube, rpc: RpcClient) -> Pool
 
     for seen in observed:
         if seen.finished:
-            await seen.claims.release(keep_volumes=seen.abandoned)
+            # Claims that never joined may be an earlier pool's, so their volumes' policy is not touched.
+            await seen.claims.release(keep_volumes=seen.abandoned or not seen.summary.layout.epoch)
             plan.reports[seen.pool.name] = Report(Verdict(False, Reason.UPDATING, "it is being deleted"))
         else:
             await _plan_pool(site, seen, datasets, view, plan)
@@ -105,12 +106,10 @@ async def _advance(site: Site, pool: BurstBufferPool, view: View, kube: Kube, rp
 def _next_state(pool: BurstBufferPool, stored: PoolState, summary: Summary) -> PoolState:
     layout, now = summary.layout, float(int(time.time()))
     if pool.deleting and not layout.members:
-        # Journals that never joined may be an earlier pool's, with writes in them.
-        foreign = any(one.held for one in summary.reports.values())
-        return stored.model_copy(update={"abandoned": stored.abandoned or foreign})
+        return stored
     if pool.deleting and (summary.drained() or may_abandon(pool)):
-        ended = Layout(epoch=layout.epoch + 1)
-        return PoolState(uid=stored.uid, layout=ended, abandoned=not summary.drained())
+        empty = summary.drained() and not any(one.held for one in summary.reports.values())
+        return PoolState(uid=stored.uid, layout=Layout(epoch=layout.epoch + 1), abandoned=not empty)
     since = silent_since(layout, summary.reports, stored.silent_since, now)
     silent = {ordinal for ordinal, at in since.items() if now - at >= TAKEOVER_SECONDS}
     layout = next_layout(layout, pool.spec, summary.reports, silent, may_abandon(pool))
@@ -147,7 +146,8 @@ async def _plan_pool(site: Site, seen: _Seen, datasets: dict[str, DatasetConfig]
         plan.manifests.append(manifests.stateful_set(site, pool, count, claim, writable))
     if workload and not seen.fault and layout.members:
         await seen.claims.release(max(count, workload["spec"]["replicas"]) if claim or journaled else 0)
-    await seen.claims.retain()
+    if layout.members:
+        await seen.claims.retain()
 
     spare = layout.protected and summary.backlog().oldest_seconds < _OVERDUE_SECONDS and not summary.refused
     plan.manifests.append(manifests.service(site, pool.name))

@@ -43,7 +43,7 @@ def auth_file(key: str) -> str:
 
 def server_flags(memory: int) -> list[str]:
     """For `memcached`, whose default eviction is wanted."""
-    return [f"--memory-limit={max(memory >> 20, 2)}", "--threads=2", "--conn-limit=4096", "--udp-port=0"]
+    return [f"--memory-limit={max(memory >> 20, 2)}", "--threads=2", "--udp-port=0"]
 
 
 def item(segment: Segment, index: int) -> str:

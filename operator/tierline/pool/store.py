@@ -203,12 +203,15 @@ class PoolStore:
             await self._rpc.call(address, buffer.SPILLED, spilled, 2)
 
     async def _changes(self, prefix: str, delimiter: str, after: str, limit: int) -> list[list[Change]]:
+        async def ask_one(pool: PoolConfig, ordinal: int) -> list[Change]:
+            listing = Listing(pool.layout.epoch, ordinal, self._dataset, prefix, delimiter, after, limit)
+            return await self._rpc.call(pool.shards[ordinal].flusher, buffer.CHANGES, listing, 5)
+
         async def ask() -> list[list[Change]]:
             pool = self.pool
-            if not (shards := [pool.shards[ordinal].flusher for ordinal in active(pool.layout)]):
+            if not (ordinals := active(pool.layout)):
                 raise ServiceUnavailable("the burst buffer has no shard yet")
-            listing = Listing(pool.layout.epoch, self._dataset, prefix, delimiter, after, limit)
-            return await asyncio.gather(*(self._rpc.call(shard, buffer.CHANGES, listing, 5) for shard in shards))
+            return await asyncio.gather(*(ask_one(pool, ordinal) for ordinal in ordinals))
 
         return await _patiently(ask)
 

@@ -61,6 +61,7 @@ class Range(Key, frozen=True):
 
 class Listing(Struct, frozen=True):
     epoch: int
+    ordinal: int
     dataset: str
     prefix: str
     delimiter: str
@@ -118,6 +119,8 @@ class Sender(Struct, frozen=True):
 
     epoch: int
     ordinal: int
+    # The journal that it means. A name may still lead to an address that has passed to another pod.
+    to: str
 
 
 class Inventory(Struct, frozen=True):

@@ -40,7 +40,7 @@ class Bucket:
 
     def _is_known(self):
         reports = self.pool.summary().reports.values()
-        known = all(self.name in report.accepting and not report.notes for report in reports)
+        known = all(self.name in report.accepting and "not been tried" not in str(report.notes) for report in reports)
         return known and all(
             [one["Name"] for one in client.list_buckets()["Buckets"]].count(self.name)
             for client in (self.writer, self.reader)

@@ -67,6 +67,13 @@ def test_a_slow_flush_never_undoes_a_later_write(open_bucket, lake):
     assert_flushed(bucket, lake, {"deleted": None, "replaced": b"second"})
 
 
+def test_a_key_that_is_overwritten_faster_than_it_flushes_still_reaches_the_origin(open_bucket, lake):
+    bucket = open_bucket()
+    lake.link.rate = 20 * MIB
+    body = data(12 * MIB)
+    eventually(lambda: bucket.put("checkpoint", body) and lake.get("checkpoint"), interval=0)
+
+
 def test_killing_every_process_loses_nothing(open_bucket, pool, lake):
     bucket = open_bucket()
     lake.put("doomed", b"old")

@@ -8,8 +8,8 @@ import pytest
 from botocore.exceptions import ClientError
 from pymemcache.client.base import Client
 
-from tests.integration.buffer.conftest import MIB, code_of, data
-from tests.support.processes import eventually
+from tests.integration.buffer.conftest import MIB, POOLED, Bucket, code_of, data
+from tests.support.processes import BIN, Process, eventually, free_port
 from tests.support.stack import KEY
 from tierline.pool.memcached import USER, password
 
@@ -184,6 +184,22 @@ def test_a_repeated_completion_gets_the_same_answer(open_bucket):
 def test_a_key_that_a_file_system_cannot_hold_is_never_acknowledged(open_bucket):
     bucket = open_bucket(folder=True)
     assert code_of(lambda: bucket.put("x" * 300, b"")) in ("InvalidArgument", "KeyTooLongError")
+
+
+def test_an_origin_whose_etags_cannot_be_foreseen_is_written_straight_through(pool, clients, tmp_path):
+    # After a multipart upload, rclone reports the MD5 of the whole object.
+    (tmp_path / "root/lake").mkdir(parents=True)
+    port = free_port()
+    command = [BIN / "rclone", "serve", "s3", tmp_path / "root", f"--addr=127.0.0.1:{port}", "--auth-key=id,secret"]
+    origin = {"s3": {"endpoint": f"http://127.0.0.1:{port}", "bucket": "lake", "secretName": "lake"}}
+    dataset = {"spec": {"origin": origin, **POOLED}, "credentials": {"accessKeyId": "id", "secretAccessKey": "secret"}}
+    with Process([*command, f"--config={tmp_path / 'none'}", f"--cache-dir={tmp_path}"], tmp_path / "log"):
+        bucket = Bucket(pool, clients, dataset)
+        assert "cannot be foreseen" in pool.summary().notes[0]
+        buffered = pool.metric("tierline_buffer_writes_total", path="buffered")
+        bucket.put("key", b"body")
+        assert (tmp_path / "root/lake/key").read_bytes() == b"body"
+        assert pool.metric("tierline_buffer_writes_total", path="buffered") == buffered
 
 
 def test_memcached_wants_the_password(pool):
