@@ -62,7 +62,7 @@ class Placer:
             try:
                 await work
             except Exception:
-                log.exception("%s failed", work.__qualname__)
+                log.exception("%s failed", work)
 
         # Closed in any case, since a task that is cancelled early never gets to it.
         self._tasks.create_task(guarded()).add_done_callback(lambda _: work.close())
