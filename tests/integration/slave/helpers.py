@@ -2,15 +2,17 @@ import functools
 import http.client
 import os
 import random
+import signal
 import socket
 import uuid
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
 
 from botocore.exceptions import ClientError
 
 from tests.support.clients import read
 from tests.support.processes import eventually
+from tierline.api.units import parse_size
 from tierline.store import StoreError
 from tierline.wire import master
 from tierline.wire import slave as calls
@@ -28,8 +30,22 @@ def add_dataset(stack, dataset):
     stack.configure(datasets={name: dataset})
     for slave in stack.slaves:
         eventually(lambda slave=slave: slave.call(calls.CHECK, calls.Check(name)), retry=StoreError)
-    eventually(lambda: name in status(stack).datasets)
+    eventually(lambda: name in status(stack).datasets and not any(tier.used for tier in status(stack).tiers.values()))
+    wait_for_room(stack)
     return name
+
+
+def wait_for_room(stack):
+    """Until the master knows every slave's tiers to be as large as configured, less a little for headers."""
+    sizes = {name: parse_size(tier["capacity"]) for name, tier in stack.config["tiers"].items()}
+
+    def known():
+        slaves = status(stack).slaves
+        rooms = [(room.capacity, sizes.get(name, 0)) for slave in slaves for name, room in slave.tiers.items()]
+        complete = len(slaves) == len(stack.slaves) and all(sizes.keys() <= slave.tiers.keys() for slave in slaves)
+        return complete and all(0.98 * size <= capacity <= size for capacity, size in rooms)
+
+    eventually(known)
 
 
 def status(stack, *pods):
@@ -38,6 +54,15 @@ def status(stack, *pods):
 
 def wait_for_leases(stack):
     eventually(lambda: all(slave.metric("tierline_slave_lease_held") for slave in stack.slaves))
+
+
+@contextmanager
+def frozen(role):
+    role.child.send_signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        role.child.send_signal(signal.SIGCONT)
 
 
 def holders(stack, bucket, key):

@@ -1,11 +1,19 @@
-import signal
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import pytest
 from botocore.exceptions import ClientError
 
-from tests.integration.slave.helpers import KIB, MIB, add_dataset, content, holders, send_get, value, wait_for_leases
+from tests.integration.slave.helpers import (
+    KIB,
+    MIB,
+    add_dataset,
+    content,
+    frozen,
+    holders,
+    send_get,
+    value,
+    wait_for_leases,
+)
 from tests.support.clients import NO_RETRIES, read
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually, http_get
@@ -15,15 +23,6 @@ from tests.support.processes import eventually, http_get
 def bucket(stack, tmp_path):
     """Nothing in it goes stale by itself, so only invalidation can show a write."""
     return add_dataset(stack, folder_dataset(tmp_path, access="ReadWrite", maxStaleness="1h"))
-
-
-@contextmanager
-def frozen(role):
-    role.child.send_signal(signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        role.child.send_signal(signal.SIGCONT)
 
 
 def write_and_check(stack, bucket, writer, data):

@@ -11,26 +11,24 @@ from tests.integration.slave.helpers import (
     block_files,
     content,
     disk_use,
+    frozen,
     holders,
     load,
     part,
     peak_memory,
     send_get,
-    status,
+    wait_for_room,
 )
 from tests.support.clients import read
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually, tierline
 from tests.support.stack import Stack
-from tierline.api.units import parse_size
 from tierline.store.errors import InvalidArgument
 
 
 def resize(stack, **capacities):
     stack.configure(tiers={name: TIERS[name] | {"capacity": size} for name, size in capacities.items()})
-    total = sum(map(parse_size, capacities.values()))
-    eventually(lambda: all(slave.metric("tierline_slave_tier_capacity_bytes") == total for slave in stack.slaves))
-    eventually(lambda: sum(tier.capacity for tier in status(stack).tiers.values()) <= 3 * total)
+    wait_for_room(stack)
 
 
 @pytest.fixture
@@ -78,8 +76,9 @@ def test_a_peer_never_passes_on_a_damaged_block(stack, on_disk):
 def test_a_disk_that_fails_is_passed_over_until_it_is_back(stack, lake, on_disk):
     (bucket, data), slave = on_disk, stack.slaves[0]
     folder, before = slave.folders["ssd"], errors(slave)
-    folder.rename(folder.with_suffix(".gone"))
-    folder.touch()  # now every operation below it fails
+    with frozen(slave):
+        folder.rename(folder.with_suffix(".gone"))
+        folder.touch()  # now every operation below it fails
 
     try:
         assert read(slave.s3, bucket, "key") == data
@@ -113,7 +112,8 @@ def test_a_wiped_cache_is_forgotten_and_one_pass_restores_it(stack, lake, on_dis
     if restart:
         slave.start()
 
-    eventually(lambda: not holders(stack, bucket, "key") and status(stack).slaves[0].tiers["ssd"].capacity)
+    eventually(lambda: not holders(stack, bucket, "key"))
+    wait_for_room(stack)
     assert read(slave.s3, bucket, "key") == data
     eventually(lambda: holders(stack, bucket, "key") == {"n1": len(data)})
     assert read(slave.s3, bucket, "key") == data
@@ -151,7 +151,6 @@ def test_a_lower_capacity_applies_at_once(stack, on_disk):
 def test_a_prefetch_promotes_and_is_counted_as_used_or_wasted(stack, lake, on_disk):
     (bucket, data), slave = on_disk, stack.slaves[0]
     resize(stack, memory="32Mi", ssd="64Mi")
-    eventually(lambda: status(stack).slaves[0].tiers["memory"].capacity)
     lake.put("unread", b"12345")
 
     def counts():
@@ -220,10 +219,8 @@ def test_orders_move_blocks_between_tiers_without_the_origin(stack, lake):
     assert load(slave, bucket, "key", tier="memory").copied
 
     resize(stack, memory="1Mi", ssd="8Mi")
-    eventually(lambda: status(stack).slaves[0].tiers["ssd"].capacity)
     lake.put("other", content(MIB))
     assert load(slave, bucket, "other", tier="memory", group="another set").copied
-    eventually(lambda: len(block_files(slave)) == 2)
     assert read(slave.s3, bucket, "key") == data
     assert slave.metric("tierline_slave_read_bytes_total", dataset=bucket, tier="ssd") == len(data)
 

@@ -3,6 +3,7 @@ import errno
 import os
 import random
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -152,7 +153,8 @@ async def test_two_slaves_do_not_share_a_folder(open_tiers):
 
 
 async def test_a_full_disk_is_counted_keeps_serving_and_is_tried_again(open_tiers, tmp_path, monkeypatch):
-    monkeypatch.setattr(disk, "REST", 0.2)
+    clock = SimpleNamespace(monotonic=lambda: 0.0)
+    monkeypatch.setattr(disk, "time", clock)
     ssd = (await open_tiers()).named["ssd"]
     await store(ssd, "a")
     (tmp_path / "ssd" / "blocks" / file_name(block("b"))).symlink_to("/dev/full")
@@ -162,8 +164,9 @@ async def test_a_full_disk_is_counted_keeps_serving_and_is_tried_again(open_tier
     assert ssd.errors["full"] == 1
     assert ssd.room.capacity == ssd.room.used
     assert await ssd.read(block("a"), 0, 10) == content(block("a"))[:10]
-    while await store(ssd, "b") == [False]:
-        await asyncio.sleep(0.05)
+    assert await store(ssd, "b") == [False]
+    clock.monotonic = lambda: disk.REST
+    assert await store(ssd, "b") == [True]
     assert keys(ssd) == {"a", "b"}
 
 
@@ -200,4 +203,6 @@ async def test_a_disk_that_hangs_is_given_up_on(open_tiers, tmp_path, monkeypatc
             await ssd.read(block("a"), 0, 10)
         assert ssd.errors["read"] == 1
     finally:
+        monkeypatch.undo()
+        await ssd.settle()
         os.close(os.open(tmp_path / "other-end", os.O_RDWR))
