@@ -3,10 +3,11 @@
 import asyncio
 import re
 import time
-from collections.abc import AsyncGenerator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
 from datetime import datetime
 from urllib.parse import unquote_plus
+from weakref import WeakValueDictionary
 from xml.etree.ElementTree import Element
 
 from aiohttp import ClientResponse
@@ -48,6 +49,7 @@ class S3Origin:
         self._prefix = spec.prefix
         self._tokens: dict[tuple[str, str, str], str] = {}
         self._foreseeable: bool | None = None
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._probing = asyncio.Lock()
 
     def reconfigure(self, dataset: DatasetConfig) -> None:
@@ -138,9 +140,10 @@ class S3Origin:
     async def put(
         self, key: str, body: Body, size: int, attributes: Attributes, condition: Condition = ALWAYS
     ) -> ObjectInfo:
-        query = self._query("PUT", key, headers=attributes | await self._demand(key, condition))
-        # A second attempt could fail its condition because the first one succeeded.
-        headers = (await self._send(query, body, size, ATTEMPTS if condition == ALWAYS else 1)).headers
+        async with self._demanding(key, condition) as demands:
+            query = self._query("PUT", key, headers=attributes | demands)
+            # A second attempt could fail its condition because the first one succeeded.
+            headers = (await self._send(query, body, size, 1 if demands else ATTEMPTS)).headers
         return ObjectInfo(key, size, _etag(headers), parse_date(headers.get("Date", "")) or time.time(), attributes)
 
     async def delete(self, key: str) -> None:
@@ -149,7 +152,9 @@ class S3Origin:
 
     async def begin_upload(self, key: str, attributes: Attributes) -> str:
         answer = await self._client.ask(self._query("POST", key, {"uploads": ""}, attributes))
-        return _parsed(answer, "InitiateMultipartUploadResult").findtext("UploadId", "")
+        if not (upload := _parsed(answer).findtext("UploadId")):
+            raise ServiceUnavailable("the origin gave no upload id")
+        return upload
 
     async def put_part(self, key: str, upload: str, number: int, body: Body, size: int) -> Part:
         query = self._query("PUT", key, _naming(upload) | {"partNumber": str(number)})
@@ -159,9 +164,7 @@ class S3Origin:
         parts: list[Part] = []
         while True:
             after = {"part-number-marker": str(parts[-1].number)} if parts else {}
-            listing = _parsed(
-                await self._client.ask(self._query("GET", key, _naming(upload) | after)), "ListPartsResult"
-            )
+            listing = _parsed(await self._client.ask(self._query("GET", key, _naming(upload) | after)))
             page = [Part(int(one.findtext("PartNumber", "0")), *_facts(one)) for one in listing.findall("Part")]
             page = [part for part in page if not parts or part.number > parts[-1].number]
             parts += page
@@ -173,12 +176,13 @@ class S3Origin:
         self, key: str, upload: str, parts: Sequence[Part], condition: Condition = ALWAYS
     ) -> ObjectInfo:
         named = (documents.element("Part", PartNumber=part.number, ETag=f'"{part.etag}"') for part in parts)
-        query = self._query("POST", key, _naming(upload), await self._demand(key, condition))
         try:
-            answer = await self._client.ask(query, documents.document("CompleteMultipartUpload", *named))
+            async with self._demanding(key, condition) as demands:
+                query = self._query("POST", key, _naming(upload), demands)
+                answer = await self._client.ask(query, documents.document("CompleteMultipartUpload", *named))
         except NoSuchUpload:
             return await completed_before(self, key, parts)
-        etag = bare_etag(_parsed(answer, "CompleteMultipartUploadResult").findtext("ETag", ""))
+        etag = bare_etag(_parsed(answer).findtext("ETag", ""))
         try:
             now = await self.head(key)
         except NoSuchKey:  # deleted already
@@ -199,15 +203,18 @@ class S3Origin:
             return await self._client.upload(query, exactly(body, size), size)
         return await self._client.ask(query, b"".join([chunk async for chunk in exactly(body, size)]), attempts)
 
-    async def _demand(self, key: str, condition: Condition) -> dict[str, str]:
-        """The headers for a condition. It is also checked here, since some servers ignore them."""
+    @asynccontextmanager
+    async def _demanding(self, key: str, condition: Condition) -> AsyncIterator[dict[str, str]]:
+        """The headers for a condition. Some servers ignore them, so it is also checked here, one write at a time."""
         if condition == ALWAYS:
-            return {}
-        current = None
-        with suppress(NoSuchKey):
-            current = await self.head(key)
-        condition.check(key, current)
-        return {"if-match": f'"{current.etag}"'} if current else {"if-none-match": "*"}
+            yield {}
+            return
+        async with self._turns.setdefault(key, asyncio.Lock()):
+            current = None
+            with suppress(NoSuchKey):
+                current = await self.head(key)
+            condition.check(key, current)
+            yield {"if-match": f'"{current.etag}"'} if current else {"if-none-match": "*"}
 
     def _entries(self, listing: Element, prefix: str) -> tuple[list[ObjectInfo], list[str]]:
         encoded = listing.findtext("EncodingType") == "url"
@@ -255,7 +262,8 @@ def _facts(entry: Element) -> tuple[str, int, float]:
     return bare_etag(entry.findtext("ETag", "")), int(entry.findtext("Size") or 0), modified
 
 
-def _parsed(answer: Answer, root: str) -> Element:
+def _parsed(answer: Answer, root: str = "") -> Element:
+    """Servers do not agree on the root element's name, but for that of a listing."""
     try:
         return documents.parse(answer.body, root)
     except StoreError as error:
@@ -265,7 +273,7 @@ def _parsed(answer: Answer, root: str) -> Element:
 def _offset_of(response: ClientResponse, info: ObjectInfo, start: int) -> int:
     """Where in the object a reply's body begins. A server may have ignored If-Match, or Range."""
     offset, size = 0, response.content_length
-    if response.status == 206:
+    if response.status == 206 or "Content-Range" in response.headers:  # rclone sends a range with status 200
         match = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
         if not match or int(match[1]) > start:
             raise ServiceUnavailable("the origin sent another range than was asked for")

@@ -60,7 +60,7 @@ def timestamp(seconds: float) -> str:
     return time.strftime("%Y-%m-%dT%H:%M:%S.000Z", time.gmtime(seconds))
 
 
-def parse(text: bytes, root: str) -> Element:
+def parse(text: bytes, root: str = "") -> Element:
     """The document, with namespaces taken off its tags."""
     if text.count(b"<") > MAX_XML_TAGS:
         raise MalformedXML(f"an XML body may have at most {MAX_XML_TAGS} tags")
@@ -72,6 +72,6 @@ def parse(text: bytes, root: str) -> Element:
         raise MalformedXML(f"the body is not plain, well-formed XML: {error}") from error
     for node in tree.iter():
         node.tag = node.tag.rpartition("}")[2]
-    if tree.tag != root:
+    if root and tree.tag != root:
         raise MalformedXML(f"the body must be a {root} element")
     return tree

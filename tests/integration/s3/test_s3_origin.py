@@ -1,6 +1,8 @@
 """An S3 origin that rotates its keys, goes away, or does not behave as S3 does."""
 
+import asyncio
 import random
+import socket
 import uuid
 from contextlib import AsyncExitStack
 
@@ -9,6 +11,7 @@ from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
 from tests.integration.s3.stores import MIB, get, listed, open_dataset, put, read
+from tests.support.processes import BIN, Process, eventually, free_port
 from tierline.store import Condition, ObjectInfo
 from tierline.store.errors import AccessDenied, NoSuchBucket, PreconditionFailed, ServiceUnavailable, VersionChanged
 from tierline.wire.config import DatasetConfig
@@ -107,6 +110,24 @@ async def test_a_broken_read_resumes_where_it_stopped(opened):
     assert await read(await opened(answer), INFO) == DATA
     assert starts == sorted(starts)
     assert starts[-1] >= MIB - 150_000
+
+
+async def test_rclone_as_the_origin(opened, tmp_path):
+    """It sends ranges with status 200, ignores conditions, and gives multipart uploads other ETags."""
+    (tmp_path / "root" / "lake").mkdir(parents=True)
+    port = free_port()
+    command = [BIN / "rclone", "serve", "s3", tmp_path / "root", f"--addr=127.0.0.1:{port}"]
+    command += [f"--auth-key={','.join(CREDENTIALS.values())}", f"--config={tmp_path}/none", f"--cache-dir={tmp_path}"]
+    with Process(command, tmp_path / "log"):
+        eventually(lambda: socket.create_connection(("127.0.0.1", port)).close() is None)
+        s3 = {"endpoint": f"http://127.0.0.1:{port}", "bucket": "lake", "secretName": "lake"}
+        origin = await opened({"spec": {"origin": {"s3": s3}}, "credentials": CREDENTIALS})
+        writes = (put(origin, "a/key", DATA, condition=Condition(absent=True)) for _ in range(3))
+        info, *losers = await asyncio.gather(*writes, return_exceptions=True)
+        assert [type(loser) for loser in losers] == [PreconditionFailed] * 2
+        assert await read(origin, info, 300_000, 700_001) == DATA[300_000:700_001]
+        assert not await origin.etags_foreseeable()
+        assert await listed(origin) == ["a/key"]
 
 
 async def test_a_server_that_ignores_ranges_and_conditions(opened):
