@@ -190,9 +190,19 @@ def test_an_origin_whose_etags_cannot_be_foreseen_is_written_straight_through(po
     # After a multipart upload, rclone reports the MD5 of the whole object.
     (tmp_path / "root/lake").mkdir(parents=True)
     port = free_port()
-    command = [BIN / "rclone", "serve", "s3", tmp_path / "root", f"--addr=127.0.0.1:{port}", "--auth-key=id,secret"]
+    command = [
+        BIN / "rclone",
+        "serve",
+        "s3",
+        tmp_path / "root",
+        f"--addr=127.0.0.1:{port}",
+        "--auth-key=some-id,some-secret",
+    ]
     origin = {"s3": {"endpoint": f"http://127.0.0.1:{port}", "bucket": "lake", "secretName": "lake"}}
-    dataset = {"spec": {"origin": origin, **POOLED}, "credentials": {"accessKeyId": "id", "secretAccessKey": "secret"}}
+    dataset = {
+        "spec": {"origin": origin, **POOLED},
+        "credentials": {"accessKeyId": "some-id", "secretAccessKey": "some-secret"},
+    }
     with Process([*command, f"--config={tmp_path / 'none'}", f"--cache-dir={tmp_path}"], tmp_path / "log"):
         bucket = Bucket(pool, clients, dataset)
         assert "cannot be foreseen" in pool.summary().notes[0]
