@@ -157,6 +157,17 @@ def test_the_webhook_refuses_slips_and_keeps_text_as_text(team):
     assert "$(id)" not in json.dumps(pod["spec"])
 
 
+def test_a_cron_jobs_pods_share_its_name_as_their_class(team):
+    job = team.job("unused", "pass")["spec"] | {"suspend": True}
+    spec = {"schedule": "0 0 1 1 *", "suspend": True, "jobTemplate": {"spec": job}}
+    team.apply({"apiVersion": "batch/v1", "kind": "CronJob", "metadata": {"name": "nightly"}, "spec": spec})
+    team.kubectl("create", "job", "tonight", "--from=cronjob/nightly")
+    team.patch("job/tonight", {"spec": {"suspend": False}})
+    [pod] = eventually(lambda: team.list("pods", "job-name=tonight"))
+    assert pod["metadata"]["annotations"][names.JOB_CLASS] == "nightly"
+    team.kubectl("delete", "cronjob/nightly", "--wait=false")
+
+
 @contextmanager
 def changed(cluster, what, path, value):
     """One field of one of the release's objects, for the length of the block."""
@@ -259,13 +270,16 @@ def test_two_hundred_datasets_converge_and_then_cause_no_writes(cluster, team, l
     )
 
 
-def test_a_tier_for_one_node_never_gives_it_two_slaves(team):
+def test_a_new_tier_and_a_new_user_never_give_a_node_two_slaves(cluster, team):
     def settled():
         pods = team.list("pods", f"{names.COMPONENT_LABEL}={names.SLAVE}")
         nodes = [pod["spec"]["nodeName"] for pod in pods if pod["status"]["phase"] == "Running"]
         crowded.extend(node for node in nodes if nodes.count(node) > 1)
-        return all(is_ready(team.get(f"cachetier/{name}")) for name in ("ssd", "memory"))
+        return all(is_ready(team.get(what)) for what in ("cachetier/ssd", "cachetier/memory", "dataset/private"))
 
+    folder = team.shared_claim()
+    cluster.on_node(WORKERS[0], "install", "-d", "-o", "4200", "-m", "0700", f"{folder}/private")
+    eventually(lambda: team.get("persistentvolumeclaim/shared")["status"]["phase"] == "Bound")
     crowded, one_node = [], {"kubernetes.io/hostname": WORKERS[0]}
     team.apply(
         resource(
@@ -275,12 +289,33 @@ def test_a_tier_for_one_node_never_gives_it_two_slaves(team):
             capacity="64Mi",
             nodeSelector=one_node,
             volume={"storageClassName": "standard"},
-        )
+        ),
+        # Only that user can read it, so it is not Ready with any other.
+        resource(
+            "Dataset", "private", origin={"pvc": {"claimName": "shared", "subPath": "private", "runAsUser": 4200}}
+        ),
     )
     eventually(settled)
     assert not crowded
     tiers = {one.node: list(one.tiers) for one in team.status().slaves}
     assert tiers == {WORKERS[0]: ["memory", "ssd"], WORKERS[1]: ["memory"], WORKERS[2]: ["memory"]}
+
+
+def test_a_teams_own_object_is_neither_taken_over_nor_deleted(cluster):
+    service = {
+        "apiVersion": "v1",
+        "kind": "Service",
+        "metadata": {"name": "tierline"},
+        "spec": {"ports": [{"port": 80}]},
+    }
+    with Team(cluster) as team:
+        team.apply(NO_PODS, service)
+        before = team.get("service/tierline")
+        team.apply(resource("CacheTier", "memory", medium="Memory", capacity="8Mi"))
+        eventually(lambda: condition(team.get("cachetier/memory")).get("reason") == "ApplyFailed")
+        team.kubectl("delete", "cachetier", "memory")
+        eventually(lambda: not team.get(f"secret/{names.KEY_SECRET}"))
+        assert team.get("service/tierline") == before
 
 
 def test_resources_go_in_any_order_with_the_daemons_dead_and_leave_nothing(team, lake):

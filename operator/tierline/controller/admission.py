@@ -49,7 +49,10 @@ def check_marks(pod: Manifest) -> None:
         if name not in (*_SETTABLE, *_WRITTEN, names.PROFILE_LABEL) and "tierline" in name.lower().partition("/")[0]:
             _check_unknown(name)
     if names.INPUTS in annotations:
-        check_inputs(annotations[names.INPUTS], indexed=_INDEX in annotations)
+        try:
+            check_inputs(annotations[names.INPUTS], indexed=_INDEX in annotations)
+        except ValueError as error:
+            raise ValueError(f"{names.INPUTS}: {error}") from None
     if not re.fullmatch(r"[^\x00-\x1f\x7f]{1,253}", annotations.get(names.JOB_CLASS, "unset")):
         raise ValueError(f"{names.JOB_CLASS} must be one line of 1 to 253 characters")
     if not ABSOLUTE_PATH.accepts(annotations.get(names.SCRATCH, "/unset")):

@@ -26,8 +26,9 @@ log = logging.getLogger(__name__)
 
 async def run_operator(settings: Settings, certificates: Path, webhook_port: int, probe_port: int) -> None:
     """Until SIGTERM, which Kopf takes."""
-    # Kopf would log a line for each event that it hands over.
-    logging.getLogger("kopf.objects").setLevel(logging.WARNING)
+    # These would log a line for each event and each pod.
+    for chatty in ("kopf.objects", "aiohttp.access"):
+        logging.getLogger(chatty).setLevel(logging.WARNING)
     probes = RpcServer(lambda: "")
     webhook_server = kopf.WebhookServer(
         port=webhook_port, certfile=certificates / "tls.crt", pkeyfile=certificates / "tls.key", file_check_interval=5
