@@ -7,6 +7,7 @@ import pytest
 from tests.e2e.harness.cluster import SYSTEM, condition, eventually
 from tests.e2e.harness.origin import Lake
 from tests.e2e.harness.team import Team, resource, secret
+from tierline.kube.daemons import secret_text
 
 WRONG_SECRET = "a-secret-that-the-origin-refuses"
 # Asks each of a team's ports for something, with the key in TRIED.
@@ -86,6 +87,12 @@ def test_every_pod_runs_under_the_restricted_profile(cluster, owner):
         )
         for component in components:
             assert {pod["status"]["phase"] for pod in scope.pods(component)} == {"Running"}
+
+
+def test_the_releases_pull_secret_reaches_the_teams_pods(owner):
+    for pod in owner.list("pods", "app.kubernetes.io/component"):
+        [name] = [one["name"] for one in pod["spec"]["imagePullSecrets"]]
+        assert "registry.example.com" in secret_text(owner.get(f"secret/{name}"), ".dockerconfigjson")
 
 
 def test_only_a_teams_own_key_opens_its_ports(owner, neighbour):

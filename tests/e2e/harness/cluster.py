@@ -20,6 +20,13 @@ HOST_PATH_ROOT = "/var/tierline"
 # Marks what the tests made, so that a run that was killed can be cleared up after.
 TEST_LABEL = "tierline.io/test"
 _SCRIPT = ROOT / "hack/cluster/cluster"
+_PULL_SECRET = {
+    "apiVersion": "v1",
+    "kind": "Secret",
+    "metadata": {"name": "registry"},
+    "type": "kubernetes.io/dockerconfigjson",
+    "stringData": {".dockerconfigjson": '{"auths": {"registry.example.com": {"username": "a", "password": "b"}}}'},
+}
 
 eventually = functools.partial(processes.eventually, timeout=180, interval=0.4)
 
@@ -143,8 +150,12 @@ class Cluster(Scope):
     def install(self, *flags, chart=CHART):
         """Install or upgrade the release, and wait for it."""
         repository, tag = self.image.split(":")
-        values = {"image": {"repository": repository, "tag": tag}, "hostPathRoots": [HOST_PATH_ROOT]}
-        self.apply(namespace(SYSTEM))
+        values = {
+            "image": {"repository": repository, "tag": tag},
+            "hostPathRoots": [HOST_PATH_ROOT],
+            "imagePullSecrets": ["registry"],
+        }
+        self.apply(namespace(SYSTEM), _PULL_SECRET)
         if self.helm("list", "--uninstalling", "--pending", "--short"):
             self.kubectl("delete", "secrets", "--selector=owner=helm")  # a killed run's; Helm adopts what it left
         self.helm(
@@ -235,6 +246,6 @@ def remove_namespace(name):
     scope = Scope(name)
     scope.kubectl("delete", "namespace", name, "--wait=false", "--ignore-not-found")
     held = scope.kubectl("delete", "tierline", "--all", "--wait=false", "-oname", check=False).split()
-    for what in filter(scope.get, held):
+    for what in filter(scope.get, [word for word in held if "/" in word]):
         scope.kubectl("patch", what, "--type=merge", '--patch={"metadata":{"finalizers":null}}', check=False)
     scope.kubectl("delete", "pods", "--all", "--now", "--wait=false")
