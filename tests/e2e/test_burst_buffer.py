@@ -1,4 +1,4 @@
-"""An ALW pool on the cluster. The tests share one pool and run in order; the last one deletes it."""
+"""An ALW pool on the cluster. The tests share one pool and run in order."""
 
 import json
 
@@ -136,3 +136,18 @@ def test_deleting_the_writer_the_secret_the_dataset_and_the_pool_flushes_first(t
     eventually(lambda: not team.list("burstbufferpools,datasets"))
     assert_at_origin(lake, keys)
     eventually(lambda: not any(team.get(f"pv/{volume}") for volume in volumes))
+
+
+def test_a_pool_that_cannot_confirm_waits_until_it_is_abandoned_and_keeps_its_volume(cluster, team):
+    team.apply(resource("BurstBufferPool", "fast", mode="ALW", memory="32Mi", replicas=1))
+    team.wait_ready(POOL)
+    eventually(lambda: journal_volumes(team)[0]["spec"]["persistentVolumeReclaimPolicy"] == "Retain")
+    volume = f"pv/{journal_volumes(team)[0]['metadata']['name']}"
+    cluster.kill(shards(team)[0], "flusher", signal="SIGSTOP")
+    team.kubectl("delete", POOL, "--wait=false")
+    eventually(lambda: "abandon-unflushed" in condition(team.get(POOL)).get("message", ""))
+    team.kubectl("annotate", POOL, "tierline.io/abandon-unflushed=true")
+    eventually(lambda: not team.list("burstbufferpools,statefulsets"))
+    team.kubectl("delete", "pod/tierline-buffer-fast-0", "--now", "--wait=false")
+    eventually(lambda: team.get(volume)["status"]["phase"] == "Released")
+    assert team.get(volume)["spec"]["persistentVolumeReclaimPolicy"] == "Retain"

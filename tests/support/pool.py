@@ -78,6 +78,12 @@ class Pool:
             pools = {NAME: {"spec": self._spec, "shards": shards, "layout": self.layout}}
             self.stack.configure(pools=pools, **({} if datasets is None else {"datasets": datasets}))
 
+    def forget_layout(self):
+        """As when the pool is made anew over its old volumes."""
+        with self._lock:
+            self.layout = Layout()
+            self.configure()
+
     def revive(self):
         """Start whatever should be running, and wait until it all serves."""
         for process in (*self.memcached[: self.spec.replicas], *self.flushers[: self.spec.replicas]):

@@ -23,7 +23,8 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 PARALLEL_FLUSHES = 8
-_LONGEST_PAUSE = 5.0
+_OUTAGE_PAUSE = 1.0
+_REFUSAL_PAUSE = 5.0
 
 
 class Writer:
@@ -134,9 +135,10 @@ class Writer:
                 try:
                     await self._flush(entry)
                     continue
-                except StoreError:
+                except StoreError as error:
+                    longest = _OUTAGE_PAUSE if isinstance(error, ServiceUnavailable) else _REFUSAL_PAUSE
                     await asyncio.sleep(0.2)  # in the slot, which bounds the rate of failures however many keys wait
-            await asyncio.sleep(min(0.1 * 2 ** min(entry.attempts, 10), _LONGEST_PAUSE))
+            await asyncio.sleep(min(0.1 * 2 ** min(entry.attempts, 10), longest))
 
     async def _flush(self, entry: Entry) -> None:
         async with entry.flushing:

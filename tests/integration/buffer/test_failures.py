@@ -93,6 +93,17 @@ def test_killing_every_process_loses_nothing(open_bucket, pool, lake):
     assert_flushed(bucket, lake, written)
 
 
+def test_a_new_pool_flushes_the_journals_of_an_old_one(open_bucket, pool, lake):
+    bucket = open_bucket()
+    lake.link.down = True
+    written = bucket.fill(4)
+    for flusher in pool.flushers:
+        flusher.kill()
+    pool.forget_layout()
+    pool.revive()
+    assert_flushed(bucket, lake, written)
+
+
 def test_a_damaged_copy_is_made_up_for_by_the_other(open_bucket, pool, lake):
     bucket = open_bucket()
     lake.link.down = True
