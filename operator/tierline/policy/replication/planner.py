@@ -9,7 +9,7 @@ from tierline.policy.replication.start import Neighbours, first_placement
 
 # The search's effort: steps for each replica, and at most this many looks at a dependency in all.
 _STEPS = 1500
-_WORK = 60_000_000
+_WORK = 30_000_000
 _STEP_OVERHEAD = 20
 _HEAT = 0.2
 # Below this many replicas a search is so short that several are run.

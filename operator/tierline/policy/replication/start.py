@@ -1,5 +1,6 @@
 """A first placement: what is there today, completed by the assignment step of the paper's k-medoids."""
 
+import random
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from heapq import heappop, heappush
@@ -8,12 +9,14 @@ from tierline.policy.replication.problem import Placement, Problem
 
 # For each file, the files that it depends on, and their share of all dependency.
 Neighbours = list[list[tuple[int, float]]]
+# The node with the lowest value is taken.
+_Preference = Callable[[int], tuple[float, ...]]
 
 
 def first_placement(problem: Problem, counts: list[int], neighbours: Neighbours) -> Placement:
     """Within every capacity. A file gets fewer than its count only if no way of packing found it room."""
     largest_first = sorted(range(len(counts)), key=lambda file: -problem.sizes[file])
-    attempts: list[tuple[bool, list[int], Callable[[_Packing, int], Callable[[int], object]]]] = [
+    attempts: list[tuple[bool, list[int], Callable[[_Packing, int], _Preference]]] = [
         (True, list(_closest_first(problem, neighbours)), _Packing.by_dependency),
         (True, largest_first, _Packing.by_most_room),
         (False, largest_first, _Packing.by_most_room),
@@ -55,7 +58,7 @@ def _closest_first(problem: Problem, neighbours: Neighbours) -> Iterator[int]:
 class _Packing:
     def __init__(self, problem: Problem, counts: list[int], neighbours: Neighbours) -> None:
         self._problem, self._counts, self._neighbours = problem, counts, neighbours
-        self._limit = problem.load_limit
+        self._limit, self._random = problem.load_limit, random.Random(0)
         self._free = list(problem.capacities)
         self._load = [0.0] * len(self._free)
         self.placement: Placement = [[] for _ in counts]
@@ -69,28 +72,30 @@ class _Packing:
             for node in nodes[: self._counts[file]]:
                 self._put(file, node)
 
-    def add(self, file: int, preference: Callable[[int], object]) -> bool:
+    def add(self, file: int, preference: _Preference) -> bool:
         size, taken = self._problem.sizes[file], self.placement[file]
         nodes = [node for node, free in enumerate(self._free) if size <= free and node not in taken]
         if nodes:
-            self._put(file, min(nodes, key=preference))  # type: ignore[arg-type]
+            self._put(file, min(nodes, key=preference))
         return bool(nodes)
 
-    def by_dependency(self, file: int) -> Callable[[int], object]:
+    def by_dependency(self, file: int) -> _Preference:
         near, load = self._near(file, self.placement), self._load
         most = self._limit - self._problem.popularity[file] / self._counts[file]
-        return lambda node: (
-            load[node] > most,
-            -near.get(node, 0) * (load[node] <= most),
-            load[node],
-            -self._free[node],
-        )
+        return lambda node: (1, load[node], 0) if load[node] > most else (0, -near.get(node, 0), self._lot(node))
 
-    def by_most_room(self, file: int) -> Callable[[int], object]:
-        return lambda node: (-self._free[node], self._load[node])
+    def by_most_room(self, file: int) -> _Preference:
+        return lambda node: (-self._free[node], self._random.random())
 
-    def by_least_room(self, file: int) -> Callable[[int], object]:
-        return self._free.__getitem__
+    def by_least_room(self, file: int) -> _Preference:
+        return lambda node: (self._free[node],)
+
+    def _lot(self, node: int) -> float:
+        """A random rank that favours the nodes with the most room.
+
+        Always taking the emptiest would split the nodes into groups that share no file, which is worse than chance.
+        """
+        return -self._random.random() * self._free[node] / (self._problem.capacities[node] or 1)
 
     def _near(self, file: int, placement: Placement) -> defaultdict[int, float]:
         """By node, the dependency that a replica there would make local."""
