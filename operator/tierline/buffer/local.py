@@ -140,11 +140,8 @@ class _LocalPool:
         if (backlog := self._summary().backlog()).objects:
             log.info("%s recovered %d unflushed writes (%s)", self._name, backlog.objects, format_size(backlog.bytes))
         # So that the first write is buffered even if the origin has gone away by then.
-        origins = self.shards[0].origins
-        if self.shards[0].wants_buffering:
-            await asyncio.gather(*map(origins.is_foreseeable, origins.accepting()))
-            for shard in self.shards:
-                await shard.origins.learn(origins.verdicts)
+        buffering = [shard.origins for shard in self.shards if shard.wants_buffering]
+        await asyncio.gather(*(one.is_foreseeable(name) for one in buffering for name in one.accepting()))
 
     async def arbitrate(self) -> None:
         pool, summary = self._pool, self._summary()
