@@ -137,7 +137,7 @@ DASK_SCHEDULER = """
         size = len(boto3.session.Session().client("s3").get_object(Bucket="data", Key=key)["Body"].read())
         return os.environ["TIERLINE_NODE"], size
 
-    cluster = distributed.LocalCluster(0, host="0.0.0.0", scheduler_port=8786, dashboard_address=None)
+    cluster = distributed.LocalCluster(n_workers=0, host="0.0.0.0", scheduler_port=8786, dashboard_address=None)
     with distributed.Client(cluster) as dask:
         dask.wait_for_workers(3, timeout=240)
         urls = [one.input for one in Client().locate("s3://data/part-*")]
@@ -173,7 +173,7 @@ def test_dask_workers_are_placed_by_their_shared_input_and_read_locally(team):
     assert json.loads(results[0]) == [[node, SIZE] for node in HOMES.values()]
     workers = team.list("pods", "job-name=workers")
     assert Counter(pod["spec"]["nodeName"] for pod in workers) == Counter(WORKERS)
-    assert "as an executor" in event(team, workers[0]["metadata"]["name"], "Placed")
+    assert "share of the executors' input" in event(team, workers[0]["metadata"]["name"], "Placed")
 
 
 def test_pods_with_nothing_cached_spread_over_the_nodes_that_have_a_slave(team):

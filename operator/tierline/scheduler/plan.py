@@ -67,8 +67,8 @@ def explain_placement(plan: Plan | None, node: str | None) -> str:
     if plan.node is None:
         parts = [f"{lead}: no node had room for it when its gate was lifted"]
     elif node in (None, plan.node):
-        company = "as an executor" if plan.executor else f"in a batch of {plan.batch}"
-        parts = [f"{lead}, as planned {company}" if node else f"Planned for {plan.node} {company}"]
+        company = "for its share of the executors' input" if plan.executor else f"in a batch of {plan.batch}"
+        parts = [f"{lead}, as planned {company}" if node else f"Planned to run on {plan.node} {company}"]
     else:
         parts = [f"{lead}: it was planned for {plan.node}, which kube-scheduler did not offer or did not choose"]
     return ". ".join(parts + _about_data(plan, node or plan.node)) + "."
@@ -82,9 +82,9 @@ def _about_data(plan: Plan, node: str | None) -> list[str]:
         return [f"{'None of its input is cached' if plan.inputs else 'It declares no inputs'}, {spread}"]
     here, best = plan.option(node), plan.options[0]
     parts = [f"Of its {format_size(plan.input_bytes)} input, {describe_option(here, plan)}"] if here else []
-    if not here or best.score < here.score:
-        shared = "the executors share the input" if plan.executor else "its room saved other pods more"
-        reason = best.obstacle or (shared if node == plan.node else "it was not available")
+    # Executors read only a share each, so the node with the most is not the best for all of them.
+    if not here or (best.score < here.score and not plan.executor):
+        reason = best.obstacle or ("its room saved other pods more" if node == plan.node else "it was not available")
         parts.append(f"{best.node} would have been best, where {describe_option(best, plan)}, but {reason}")
     return parts
 
