@@ -108,11 +108,7 @@ class Reader:
         return _Request(errand, start, stop, streak, sequential, window=2 if sequential else 1)
 
     async def _read_block(self, request: _Request, block: BlockId, at: int, end: int) -> Pieces:
-        fetch = request.streak.fetches.get(block.index)
-        if fetch and fetch.block != block:  # an earlier request read another version
-            fetch = None
-        if fetch:
-            self._start_fetches(request, block, [])
+        fetch = self._arrive(request, block)
         peers: list[str] = []
         for attempt in range(2):
             async with aclosing(self.from_tiers(block, at, end)) as pieces:
@@ -156,6 +152,18 @@ class Reader:
                     async for piece in pieces:
                         yield piece
             start = end
+
+    def _arrive(self, request: _Request, block: BlockId) -> Fetch | None:
+        """The fetch that this reader caused earlier, if any. Reaching it moves the read-ahead on."""
+        fetch = request.streak.fetches.get(block.index)
+        if fetch is None or fetch.block != block:  # an earlier request may have read another version
+            return None
+        if fetch.filled and fetch.stage is Stage.OVER and not self._tiers.holding(block):
+            # It came too early for this reader. More reading ahead would only fetch everything twice.
+            request.streak.length, request.sequential, request.window = -MAX_READ_AHEAD * BLOCK_SIZE, False, 0
+        else:
+            self._start_fetches(request, block, [])
+        return fetch
 
     def _join(self, request: _Request, block: BlockId, at: int, end: int) -> Fetch:
         """The fetch that will bring the block, or has found that it is not worth bringing."""

@@ -232,3 +232,19 @@ def test_orders_move_blocks_between_tiers_without_the_origin(stack, lake):
 
     eventually(read_from_memory)
     assert lake.link.body_bytes == len(data) + MIB
+
+
+def test_what_no_tier_keeps_is_fetched_whole_only_for_a_reader_that_keeps_up(stack, lake):
+    bucket, slave, data = add_dataset(stack, lake.dataset()), stack.slaves[0], content(4 * MIB)
+    resize(stack)
+    lake.put("key", data)
+
+    def fetched_for(start, stop):
+        before = lake.link.body_bytes
+        assert part(slave.s3, bucket, "key", start, stop) == data[start:stop]
+        eventually(lambda: not slave.metric("tierline_slave_transit_bytes"))
+        return lake.link.body_bytes - before
+
+    assert fetched_for(MIB, MIB + 100) == 100
+    assert fetched_for(0, MIB) == 4 * MIB
+    assert fetched_for(MIB, 2 * MIB) == fetched_for(2 * MIB, 3 * MIB) == MIB
