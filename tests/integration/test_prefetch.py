@@ -148,7 +148,7 @@ def test_a_slow_disk_is_promoted_and_the_job_delayed_only_if_it_may_be(run):
 
 def test_it_stops_for_a_job_that_is_gone_and_counts_what_was_wasted(run):
     run.fill(1, 48 * MIB)
-    run.lake.link.rate = 64 * 1024
+    run.lake.link.rate = 256 * 1024
     run.plan(parallelism=1)
     eventually(lambda: run.lake.link.body_bytes)
     prefetcher = run.stack.prefetcher

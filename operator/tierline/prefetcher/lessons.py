@@ -9,8 +9,8 @@ from tierline.prefetcher.learned import Learned
 from tierline.wire import master
 from tierline.wire.prefetcher import TaskRun
 
-# A pod's last reads take a report or two to reach the master.
-_SETTLE = 3 * master.REPORT_SECONDS
+# A pod that seems to have read less than its input may just have reads that are not yet reported.
+_PATIENCE = 3.0
 _MAX_PENDING = 1000
 
 
@@ -28,16 +28,20 @@ class Lessons:
         self._pending: deque[tuple[float, Ended]] = deque(maxlen=_MAX_PENDING)
 
     def add(self, ended: Ended) -> None:
-        self._pending.append((time.monotonic() + _SETTLE, ended))
+        self._pending.append((time.monotonic() + _PATIENCE, ended))
 
     async def learn(self) -> None:
-        due = []
-        while self._pending and self._pending[0][0] <= time.monotonic():
-            due.append(self._pending.popleft()[1])
-        if due:
-            status = await self._cache.ask_master(master.STATUS, master.StatusQuery([one.run.pod for one in due]))
-            for one in due:
-                self._learn(one, status.pods.get(one.run.pod) or master.Traffic())
+        asked = list(self._pending)
+        self._pending.clear()
+        if not asked:
+            return
+        status = await self._cache.ask_master(master.STATUS, master.StatusQuery([one.run.pod for _, one in asked]))
+        for deadline, one in asked:
+            traffic = status.pods.get(one.run.pod) or master.Traffic()
+            if traffic.total < one.size and time.monotonic() < deadline:
+                self._pending.append((deadline, one))
+            else:
+                self._learn(one, traffic)
 
     def _learn(self, ended: Ended, traffic: master.Traffic) -> None:
         run = ended.run

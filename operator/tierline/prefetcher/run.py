@@ -1,5 +1,6 @@
 """Puts the prefetcher together."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
@@ -15,6 +16,7 @@ from tierline.wire.rpc import Empty
 from tierline.wire.tasks import Tasks
 
 SAVE_SECONDS = 5.0
+NOTEBOOK_TIMEOUT = 3.0
 
 
 @asynccontextmanager
@@ -32,6 +34,11 @@ async def run_prefetcher(daemon: Daemon) -> AsyncIterator[None]:
         totals = prefetcher.PrefetchBytes(counts.fetched, counts.used, counts.wasted)
         return prefetcher.Status(warmer.declared(), totals, len(dispatcher.jobs))
 
+    async def try_notebook() -> None:
+        with suppress(StoreError, OSError):  # it holds only estimates, which must not hold up a start or a stop
+            await asyncio.wait_for(learned.keep(), NOTEBOOK_TIMEOUT)
+
+    await try_notebook()
     daemon.server.on_call(prefetcher.PLAN, dispatcher.plan)
     daemon.server.on_call(prefetcher.SYNC, dispatcher.sync)
     daemon.server.on_call(prefetcher.WARM, warmer.start)
@@ -42,12 +49,11 @@ async def run_prefetcher(daemon: Daemon) -> AsyncIterator[None]:
         async with background(
             every(SAVE_SECONDS, learned.keep),
             every(TICK, dispatcher.tick),
-            every(TICK, lessons.learn),
+            every(2 * TICK, lessons.learn),
             every(1.0, warmer.watch_cache),
             warmer.follow_config(),
         ):
             yield
     finally:
         await tasks.close()
-    with suppress(StoreError, OSError):
-        await learned.keep()
+    await try_notebook()
