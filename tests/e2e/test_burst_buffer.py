@@ -143,11 +143,12 @@ def test_a_pool_that_cannot_confirm_waits_until_it_is_abandoned_and_keeps_its_vo
     team.wait_ready(POOL)
     eventually(lambda: journal_volumes(team)[0]["spec"]["persistentVolumeReclaimPolicy"] == "Retain")
     volume = f"pv/{journal_volumes(team)[0]['metadata']['name']}"
-    cluster.kill(shards(team)[0], "flusher", signal="SIGSTOP")
+    (frozen,) = shards(team)
+    cluster.kill(frozen, "flusher", signal="SIGSTOP")
     team.kubectl("delete", POOL, "--wait=false")
     eventually(lambda: "abandon-unflushed" in condition(team.get(POOL)).get("message", ""))
     team.kubectl("annotate", POOL, "tierline.io/abandon-unflushed=true")
     eventually(lambda: not team.list("burstbufferpools,statefulsets"))
-    team.kubectl("delete", "pod/tierline-buffer-fast-0", "--now", "--wait=false")
+    cluster.kill(frozen, "flusher")
     eventually(lambda: team.get(volume)["status"]["phase"] == "Released")
     assert team.get(volume)["spec"]["persistentVolumeReclaimPolicy"] == "Retain"
