@@ -57,20 +57,20 @@ class Slaves:
         if (await self.call(wire.REPORT, message)).resync:
             raise SystemExit(f"the master lost track of {node}; is the machine overloaded?")
 
-    async def renew(self):
+    async def renew(self, node):
+        await asyncio.sleep(random.Random(node).uniform(0, wire.RENEW_SECONDS))
         while True:
-            for node in self.names:
-                began = time.perf_counter()
-                await self.call(wire.RENEW, wire.Renew(node, node, self._address))
-                self.longest_renewal = max(self.longest_renewal, time.perf_counter() - began)
-            await asyncio.sleep(0.05)
+            began = time.perf_counter()
+            await self.call(wire.RENEW, wire.Renew(node, node, self._address))
+            self.longest_renewal = max(self.longest_renewal, time.perf_counter() - began)
+            await asyncio.sleep(wire.RENEW_SECONDS)
 
 
 @asynccontextmanager
 async def slaves_of(stack, nodes):
     async with RpcClient(KEY) as client:
         slaves = Slaves(client, stack.master.address, nodes)
-        async with background(slaves.renew()):
+        async with background(*map(slaves.renew, slaves.names)):
             yield slaves
 
 
