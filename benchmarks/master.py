@@ -38,6 +38,7 @@ def running_master(**replication):
         datasets = {"data": folder_dataset(folder / "origin", replicationPolicy=next(iter(replication), None))}
         with Stack(folder, 0, TIERS, datasets=datasets, replication=replication) as stack:
             yield stack
+            stack.master.log.write_text("")  # it has warned that the simulated slaves make no replicas
 
 
 class Slaves:
