@@ -143,6 +143,16 @@ def test_the_plan_says_why(plan):
     assert "planned for b, which kube-scheduler did not offer" in explain_placement(plan, "far")
 
 
+def test_a_plan_from_the_first_release_is_read_as_it_was_meant(plan):
+    written = (
+        '{"version":1,"node":"b","inputs":1,"inputBytes":4194304,"options":['
+        '{"node":"a","score":1.0,"tiers":{"memory":4194304},"obstacle":"it had no room"},'
+        '{"node":"b","score":16.25,"tiers":{"ssd":3145728},"inRack":1048576}],'
+        '"racks":{"r1":41.0},"rackLabel":"topology.kubernetes.io/zone"}'
+    )
+    assert Plan.of({names.PLAN: written}) == plan
+
+
 UNREADABLE = ["", "[]", '{"version": 2, "node": "a"}', '{"version": 1, "node": 7}', '{"x": ' + "[" * 100_000]
 
 
