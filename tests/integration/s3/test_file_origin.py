@@ -244,3 +244,19 @@ async def test_what_a_crash_left_is_swept(files, root):
         while any(path.exists() for path in stale):
             await asyncio.sleep(0.01)
     assert await files.list_parts("key", fresh) == []
+
+
+async def test_what_the_first_release_wrote_is_still_read(files, root):
+    etag, upload = "8d777f385d3dfec8815d20f7496026dc", "0" * 32
+    record = b'{"size":%d,"mtime_ns":2000000000,"etag":"%s","attributes":{"content-type":"a/b"}}'
+    sidecar = b'{"version":1,"name":"%s","records":[%s]}'
+    os.utime(make(root, "a/key", b"data"), (2, 2))
+    make(root, "a/.tierline/2c70e12b7a0646f92279f427c7b38e73.json", sidecar % (b"key", record % (4, etag.encode())))
+    make(root, "a/.tierline/marker.json", sidecar % (b"", record % (0, b"d41d8cd98f00b204e9800998ecf8427e")))
+    make(root, f".tierline/uploads/{upload}/upload.json", b'{"version":1,"key":"new","attributes":{"expires":"0"}}')
+    make(root, f".tierline/uploads/{upload}/1", b"data" + etag.encode())
+
+    assert await files.head("a/key") == ObjectInfo("a/key", 4, etag, 2.0, {"content-type": "a/b"})
+    info = await files.complete_upload("new", upload, await files.list_parts("new", upload))
+    assert (await read(files, info), info.attributes) == (b"data", {"expires": "0"})
+    assert await listed(files) == ["a/", "a/key", "new"]
