@@ -116,6 +116,23 @@ def test_a_secret_that_lacks_a_key_is_named_without_its_contents():
     assert site.origins.datasets["x"].problem == "the Secret lake has no AWS_ACCESS_KEY_ID"
 
 
+# Never edit this: after an upgrade, the operator reads what the release before it published.
+FIRST_RELEASE = """{"namespace":"team","key":"k","master":"m:9001","prefetcher":"p:9001","peers":["s:9001"],
+"tiers":{"ssd":{"medium":"SSD","capacity":1073741824,"volume":{"hostPath":"/mnt"},"nodeSelector":{},"tolerations":[],
+"policy":"Adaptive","scratch":{"reserved":0.1,"pool":0.5,"guard":0.5},"zoned":false}},
+"datasets":{"sales":{"spec":{"origin":{"s3":{"endpoint":"http://store:9000","bucket":"lake","prefix":"sales/",
+"region":"us-east-1","secretName":"lake","anonymous":false}},"access":"ReadWrite","maxStaleness":"60.000s",
+"burstBufferPool":"fast","warm":[]},"credentials":{"accessKeyId":"id","secretAccessKey":"s"},"closing":true}},
+"pools":{},"replication":{}}"""
+
+
+def test_the_first_releases_configuration_still_opens():
+    config = Config.model_validate_json(FIRST_RELEASE)
+    sales = config.datasets["sales"]
+    assert (sales.spec.burst_buffer_pool, sales.credentials.access_key_id, sales.closing) == ("fast", "id", True)
+    assert (config.key, config.tiers["ssd"].capacity, sales.spec.max_staleness) == ("k", 2**30, 60)
+
+
 def test_the_daemons_can_read_their_configuration():
     site = make_site(MEMORY, dataset(), pvc("y"))
     config = basics.daemons_config(site, {"memory": site.tiers["memory"].spec}, PoolsPlan())
