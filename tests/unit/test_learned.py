@@ -59,3 +59,18 @@ async def test_a_page_that_cannot_be_read_is_set_aside(tmp_path, text):
     await learned.keep()
     assert (tmp_path / f"{PAGE}.unread").read_text() == text
     assert json.loads((tmp_path / PAGE).read_text())["version"] == 1
+
+
+# As release 0.1 wrote it. Never change this: every later release must read it.
+VERSION_1 = """{"version":1,"classes":{"nightly":{"startup":{"weight":1.0,"mean":9.0},
+"cpu":{"weight":2.0,"x":200.0,"y":5.0,"xx":20000.0,"xy":200.0},"read_share":{"weight":1.0,"mean":0.75}}},
+"origins":{"sales":{"total":10000000.0,"stream":5000000.0,"samples":1}},
+"tiers":{"hdd":{"weight":1.0,"mean":40000000.0}}}"""
+
+
+async def test_a_version_1_page_is_still_read(tmp_path):
+    (tmp_path / PAGE).write_text(VERSION_1)
+    learned = await opened(tmp_path)
+    assert learned.timing("nightly") == Timing(startup=9, cpu_fixed=3, cpu_per_byte=0.01, read_share=0.75)
+    origin = learned.origin("sales")
+    assert (origin.bandwidth, origin.stream, learned.tier_bandwidth("hdd")) == (10e6, 5e6, 40e6)
