@@ -5,18 +5,18 @@ prefetches compete for the same device, and on an origin that competition is mos
 """
 
 import math
-from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from heapq import heappop, heappush
+from heapq import heappop, heappush, heapreplace
 from itertools import count
 from typing import Any
+
+from msgspec import Struct
 
 _BYTE_SLACK = 1e-3
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class Device:
+class Device(Struct, frozen=True, eq=False, gc=False):
     """A node's tier or an origin. Its readers share `bandwidth` equally, and none gets more than `stream`."""
 
     name: str
@@ -27,11 +27,10 @@ class Device:
 
     def limit(self, degree: int) -> int:
         """The prefetches that may run at once. One degree is as many as it takes to keep the device busy."""
-        return degree * max(1, round(self.bandwidth / self.stream))
+        return degree * (round(self.bandwidth / self.stream) or 1)
 
 
-@dataclass(slots=True, eq=False)
-class Read:
+class Read(Struct, eq=False, gc=False):
     """All that one task needs from one device."""
 
     task: int
@@ -70,17 +69,33 @@ def simulate(workload: Workload, prefetch: Collection[Read] = (), degree: int = 
     return _Simulation(workload, prefetch, degree).run(delay)
 
 
-class _Channel:
+def least_seconds(workload: Workload) -> float:
+    """The job's length if reading took no time."""
+    slots = sorted(workload.slots)
+    last = 0.0
+    for cpu in workload.cpu:
+        end = slots[0] + workload.startup + cpu
+        heapreplace(slots, end)
+        last = max(last, end)
+    return last
+
+
+class _Channel(Struct, eq=False, gc=False):
     """A device's transfers. All advance alike, so one count of the bytes served to each tracks them all."""
 
-    __slots__ = ("at", "device", "epoch", "limit", "queue", "rate", "served", "transfers", "users")
-
-    def __init__(self, device: Device, degree: int) -> None:
-        self.device, self.limit = device, device.limit(degree)
-        self.at = self.served = self.rate = 0.0
-        self.users = self.epoch = 0
-        self.queue: deque[Read] = deque()
-        self.transfers: list[tuple[float, int, Read, bool]] = []
+    device: Device
+    # A heap, by the value of `served` at which each ends.
+    transfers: list[tuple[float, int, Read, bool]] = []
+    served: float = 0.0
+    at: float = 0.0
+    rate: float = 0.0
+    # Tells the finish that is due from those that a later transfer has put off.
+    epoch: int = 0
+    users: int = 0
+    # Of prefetches; the first `ordered` have left it.
+    queue: list[Read] = []
+    ordered: int = 0
+    limit: int = 0
 
 
 class _Simulation:
@@ -91,7 +106,7 @@ class _Simulation:
         self._now = 0.0
         self._events: list[tuple[float, int, Callable[[Any], None], Any]] = []
         self._order = count()
-        self._channels: dict[Device, _Channel] = {}
+        self._channels = {read.device: _Channel(read.device) for reads in workload.reads for read in reads}
         self._under_way: set[Read] = set()
         self._wasted: set[Read] = set()
         self._first_starts: list[float] = []
@@ -116,12 +131,6 @@ class _Simulation:
     def _at(self, time: float, step: Callable[[Any], None], subject: object) -> None:
         heappush(self._events, (time, next(self._order), step, subject))
 
-    def _channel(self, device: Device) -> _Channel:
-        channel = self._channels.get(device)
-        if channel is None:
-            channel = self._channels[device] = _Channel(device, self._degree)
-        return channel
-
     def _release(self, _: None) -> None:
         task, tasks = self._released, len(self._awaited)
         if task < tasks:
@@ -133,14 +142,16 @@ class _Simulation:
     def _offer(self, task: int) -> None:
         for read in self._workload.reads[task]:
             if read in self._prefetch:
-                channel = self._channel(read.device)
+                channel = self._channels[read.device]
+                channel.limit = channel.limit or read.device.limit(self._degree)
                 channel.queue.append(read)
                 self._order_prefetches(channel)
 
     def _order_prefetches(self, channel: _Channel) -> None:
         # Tasks' own reads count as users, so prefetches give way to them.
-        while channel.queue and channel.users < channel.limit:
-            read = channel.queue.popleft()
+        while channel.users < channel.limit and channel.ordered < len(channel.queue):
+            read = channel.queue[channel.ordered]
+            channel.ordered += 1
             if self._outcome.starts[read.task] == math.inf and not self._is_hopeless(read):
                 channel.users += 1
                 self._under_way.add(read)
@@ -167,7 +178,7 @@ class _Simulation:
                 if read.device.joinable:
                     continue
                 self._wasted.add(read)
-            channel = self._channel(read.device)
+            channel = self._channels[read.device]
             channel.users += 1
             self._transfer(channel, read, prefetch=False)
         if not self._awaited[task]:
@@ -187,9 +198,10 @@ class _Simulation:
         channel.at = self._now
         channel.epoch += 1
         if transfers := channel.transfers:
-            channel.rate = min(channel.device.stream, channel.device.bandwidth / len(transfers))
-            left = max(0.0, transfers[0][0] - channel.served)
-            self._at(self._now + left / channel.rate, self._finish, (channel, channel.epoch))
+            device, left = channel.device, transfers[0][0] - channel.served
+            share = device.bandwidth / len(transfers)
+            channel.rate = share if share < device.stream else device.stream
+            self._at(self._now + (left / channel.rate if left > 0 else 0), self._finish, (channel, channel.epoch))
         else:
             channel.served = channel.rate = 0.0
 

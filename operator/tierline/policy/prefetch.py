@@ -3,10 +3,12 @@
 import math
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from tierline.policy.job_model import Device, Outcome, Read, Workload, simulate
+from msgspec import Struct
+
+from tierline.policy.job_model import Device, Outcome, Read, Workload, least_seconds, simulate
 from tierline.policy.timings import Timing
 
 # Prefetching evicts other data, so it must save at least this share of the time.
@@ -51,8 +53,7 @@ class Job:
     fetch_startup: float = 0.05
 
 
-@dataclass(frozen=True, slots=True)
-class Fetch:
+class Fetch(Struct, frozen=True):
     task: str
     blocks: Sequence[Block]
     source: Device
@@ -89,12 +90,15 @@ def plan_prefetch(job: Job, cluster: Cluster) -> Plan:
     baseline = best = _Choice(simulate(workload))
     candidates = selection.targets if job.timing.read_share >= MIN_READ_SHARE else {}
     queued = Counter(read.device for read in candidates)
-    degree = 1
+    # A delay moves all of this later, unless some slots are busy anyway.
+    least, degree = least_seconds(workload) - max(job.slots, default=0.0), 1
     while candidates:
         before = best
-        for choice in _choices(workload, candidates, degree, job.max_delay):
-            if _is_shorter(choice.outcome, best.outcome):
-                best = choice
+        for delay in _delays(workload, candidates, degree, job.max_delay):
+            if least + delay < best.outcome.seconds * (1 - MIN_GAIN) or best is baseline:
+                outcome = simulate(workload, candidates, degree, delay)
+                if _is_shorter(outcome, best.outcome):
+                    best = _Choice(outcome, degree, delay)
         if best is before or all(device.limit(degree) >= reads for device, reads in queued.items()):
             break
         degree *= 2
@@ -107,15 +111,19 @@ def plan_prefetch(job: Job, cluster: Cluster) -> Plan:
     return Plan(fetches, best.degree, best.delay, best.outcome.seconds, baseline.outcome.seconds)
 
 
-def _choices(workload: Workload, candidates: Collection[Read], degree: int, max_delay: float) -> list[_Choice]:
-    """Without a delay, and with the one that lets the first wave find its input ready."""
-    delays = [0.0]
-    if max_delay > 0:
-        first_wave = simulate(workload, candidates, degree, math.inf).ready
+def _delays(workload: Workload, candidates: Collection[Read], degree: int, max_delay: float) -> list[float]:
+    """Those worth a try: none, and the one that lets the first wave find its input ready."""
+    if max_delay <= 0:
+        return [0.0]
+    first_wave = replace(workload, reads=workload.reads[: len(workload.slots)])
+    ready = simulate(first_wave, candidates, degree, math.inf).ready
+    last_start = max(workload.slots) + workload.startup
+    in_time = any(read.device.joinable or at <= last_start for read, at in ready.items())
+    delays = [0.0] if in_time or len(workload.reads) > len(workload.slots) else []
+    if (needed := max(ready.values(), default=0.0) - workload.startup) > 0:
         # A hair more, so that the last prefetch ends before its task starts and not with it.
-        if (needed := max(first_wave.values(), default=0.0) - workload.startup) > 0:
-            delays.append(min(needed + 1e-6, max_delay))
-    return [_Choice(simulate(workload, candidates, degree, delay), degree, delay) for delay in delays]
+        delays.append(min(needed + 1e-6, max_delay))
+    return delays
 
 
 def _is_shorter(new: Outcome, old: Outcome) -> bool:
