@@ -21,7 +21,12 @@ async def probe_etags(origin: Store) -> bool:
     md5 = hashlib.md5(_DATA, usedforsecurity=False).hexdigest()
     for suffix, etag, part_sizes in (("-put", md5, None), ("-parts", multipart_etag([Part(1, md5)]), [len(_DATA)])):
         info = ObjectInfo(PROBE_KEY + suffix, len(_DATA), etag, 0.0)
-        etags = {(await flush_object(origin, info, part_sizes, read)).etag}
+        try:
+            etags = {(await flush_object(origin, info, part_sizes, read)).etag}
+        except StoreError as error:
+            if error.status in (405, 501):  # it has no multipart uploads, and asking again will not change that
+                return False
+            raise
         with suppress(NoSuchKey):  # another daemon's probe has deleted it
             etags.add((await origin.head(info.key)).etag)
         with suppress(StoreError):  # credentials may allow writing but not deleting

@@ -53,6 +53,7 @@ class Outbox:
 
     async def stream(self, reply: Reply, rest: AsyncIterator[Chunk]) -> None:
         sent = turn_began = sum(map(len, reply.chunks))
+        reply.chunks = ()  # or the first chunk, and the block behind it, stays in memory for the whole reply
         await self._wait_for_client()
         async for chunk in rest:
             sent += len(chunk)

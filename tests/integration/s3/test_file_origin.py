@@ -6,6 +6,7 @@ import os
 import random
 import re
 import time
+from contextlib import suppress
 
 import pytest
 
@@ -182,6 +183,21 @@ async def test_a_change_in_place_stops_a_read_but_a_replacement_does_not(files, 
         file.write(b"2" * MIB)
     with pytest.raises(VersionChanged):
         await anext(chunks)
+
+
+async def test_a_write_that_has_set_the_time_but_not_the_bytes_is_waited_for(files, root, monkeypatch):
+    path = make(root, "key", b"half")
+    info, status, waits = await files.head("key"), path.stat(), []
+
+    async def the_write_goes_on(seconds):
+        waits.append(seconds)
+        path.write_bytes(b"done")
+
+    monkeypatch.setattr(time, "time", lambda: status.st_ctime)
+    monkeypatch.setattr(asyncio, "sleep", the_write_goes_on)
+    with suppress(VersionChanged):
+        assert await read(files, info) == b"done"
+    assert 0 < waits[0] <= 1
 
 
 async def test_racing_nodes_never_pair_an_etag_with_other_bytes(root):

@@ -1,6 +1,7 @@
 """An S3 origin that rotates its keys, goes away, or does not behave as S3 does."""
 
 import asyncio
+import hashlib
 import random
 import socket
 import uuid
@@ -199,3 +200,15 @@ async def test_etags_that_are_no_md5_cannot_be_foreseen(opened):
 
     assert not await (await opened(answer)).etags_foreseeable()
     assert methods[-1] == "DELETE"
+
+
+async def test_nor_can_those_of_a_server_without_multipart_uploads(opened):
+    etag = ""
+
+    async def answer(request):
+        nonlocal etag
+        if request.method == "PUT":
+            etag = hashlib.md5(await request.read()).hexdigest()
+        return web.Response(status=501 if request.query else 200, headers={"ETag": etag, "Content-Length": "0"})
+
+    assert not await (await opened(answer)).etags_foreseeable()

@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+import time
 from io import FileIO
 
 from tierline.origin.files import sidecar
@@ -12,6 +13,9 @@ from tierline.store.errors import InvalidArgument, NoSuchKey, SlowDown
 
 ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENXIO, errno.ENAMETOOLONG)
 _ATTEMPTS = 20
+_SETTLING = 0.05
+_LONGEST_SETTLING = 1.0
+_SLOW_WRITE_RATE = 100e6
 
 
 class OpenObject:
@@ -19,6 +23,15 @@ class OpenObject:
 
     def __init__(self, info: ObjectInfo, file: FileIO | None = None, status: os.stat_result | None = None) -> None:
         self.info, self._file, self._status = info, file, status
+
+    @property
+    def unsettled_for(self) -> float:
+        """Seconds for which an outside write may still be under way unseen: it sets the file's time as it begins."""
+        if not self._status or self.info.etag != sidecar.derived(self._status).etag:
+            return 0.0
+        window = min(_SETTLING + self.info.size / _SLOW_WRITE_RATE, _LONGEST_SETTLING)
+        age = time.time() - self._status.st_ctime
+        return max(0.0, window - abs(age))
 
     def read(self, start: int, size: int) -> bytes | None:
         """None if the file has been changed in place since it was opened."""

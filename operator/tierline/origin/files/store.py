@@ -78,6 +78,7 @@ class FileOrigin:
         try:
             if (found.info.etag, found.info.size) != (info.etag, info.size):
                 raise changed
+            await asyncio.sleep(found.unsettled_for)
             while start < stop:
                 if not (data := await self._run(found.read, start, min(stop - start, _CHUNK))):
                     raise changed
