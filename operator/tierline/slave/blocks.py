@@ -7,8 +7,10 @@ from msgspec import Struct
 
 from tierline.wire.master import BLOCK_SIZE, Version
 
-# The most that one reader holds outside a tier while its client is slow.
+# Below this, the cost of a request or a mapping outweighs that of its bytes.
 PIECE = 256 * 1024
+# The most that one reader holds outside a tier while its client is slow.
+READER_SHARE = 128 * 1024
 
 Buffer = bytearray | mmap.mmap
 

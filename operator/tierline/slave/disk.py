@@ -22,7 +22,7 @@ from msgspec import structs
 
 from tierline.api.tier import CacheTierSpec
 from tierline.slave.blockfile import BlockFile, Damaged, file_size, write_block
-from tierline.slave.blocks import PIECE, BlockId, Buffer, allocate
+from tierline.slave.blocks import PIECE, READER_SHARE, BlockId, Buffer, allocate
 from tierline.slave.folder import BlockFolder
 from tierline.slave.libc import in_page_cache
 from tierline.slave.readbuffers import ReadBuffers
@@ -118,7 +118,7 @@ class DiskTier(Tier[DiskBlock]):
             first, last = file.span(start, min(stop, start + 2 * PIECE))
             view = self._buffers.take(last - first)
             if view is None:
-                first, last = file.span(start, min(stop, start + PIECE))
+                first, last = file.span(start, min(stop, start + READER_SHARE))
                 view = memoryview(bytearray(last - first))
             if not self._read_cached(file, view, first):
                 await self._in_reader(lambda: file.read_into(view, first))

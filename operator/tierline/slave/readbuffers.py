@@ -1,7 +1,7 @@
 """Buffers for reads from disk."""
 
 from tierline.slave.blockfile import CHUNK
-from tierline.slave.blocks import PIECE
+from tierline.slave.blocks import READER_SHARE
 
 
 class ReadBuffers:
@@ -14,7 +14,7 @@ class ReadBuffers:
         self._all: list[bytearray] = []
 
     def take(self, size: int) -> memoryview | None:
-        """Never None for up to a `PIECE` and the chunks around it."""
+        """Never None for up to a `READER_SHARE` and the chunks around it."""
         if 32 * 1024 < size <= self.SIZE:
             for buffer in self._all:
                 try:
@@ -25,4 +25,4 @@ class ReadBuffers:
             if len(self._all) < self.COUNT:
                 self._all.append(bytearray(self.SIZE))
                 return memoryview(self._all[-1])[:size]
-        return memoryview(bytearray(size)) if size <= PIECE + 2 * CHUNK else None
+        return memoryview(bytearray(size)) if size <= READER_SHARE + 2 * CHUNK else None

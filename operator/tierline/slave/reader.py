@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import dataclass, field
 
-from tierline.slave.blocks import PIECE, BlockId, block_count
+from tierline.slave.blocks import PIECE, READER_SHARE, BlockId, block_count
 from tierline.slave.fetcher import Errand, Fetcher
 from tierline.slave.ledger import Ledger, Source
 from tierline.slave.tier import BlockLost
@@ -143,7 +143,7 @@ class Reader:
 
     async def _read_past(self, request: _Request, peers: list[str], start: int, stop: int) -> Pieces:
         while start < stop:
-            end = min(stop, start + PIECE) if request.slow else stop
+            end = min(stop, start + READER_SHARE) if request.slow else stop
             async with aclosing(self._fetcher.read_past(request.errand, peers, start, end)) as pieces:
                 if request.slow:  # a connection held open for each slow client would fill its buffers
                     for piece in [piece async for piece in pieces]:

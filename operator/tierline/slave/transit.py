@@ -10,7 +10,7 @@ from contextlib import suppress
 from enum import Enum, auto
 from itertools import accumulate
 
-from tierline.slave.blocks import PIECE, BlockId, Buffer
+from tierline.slave.blocks import PIECE, READER_SHARE, BlockId, Buffer
 from tierline.slave.ledger import ORIGIN, Source
 from tierline.store import Chunk, StoreError
 from tierline.wire.tasks import Signal
@@ -85,7 +85,7 @@ class Fetch:
         self.was_read = True
         while self.stage is not Stage.OVER:
             if self.buffer is not None and (here := -self.distance(start)) > 0:
-                return self.buffer[start : min(stop, start + here, start + PIECE)]
+                return self.buffer[start : min(stop, start + here, start + READER_SHARE)]
             await self.changed.wait()
         if self.error:
             raise StoreError.of(self.error.code, self.error.status, str(self.error))
