@@ -246,6 +246,9 @@ class DiskTier(Tier[DiskBlock]):
             self._resting_until = time.monotonic() + REST
             self._submit(lambda: self._unlink(block))  # also after a write that timed out and may yet finish
             return None
+        except asyncio.CancelledError:
+            self._submit(lambda: self._unlink(block))  # the thread goes on, and nothing would count its file
+            raise
         return DiskBlock()
 
     def _erase(self, block: BlockId, kept: DiskBlock) -> None:

@@ -206,3 +206,23 @@ async def test_a_disk_that_hangs_is_given_up_on(open_tiers, tmp_path, monkeypatc
         monkeypatch.undo()
         await ssd.settle()
         os.close(os.open(tmp_path / "other-end", os.O_RDWR))
+
+
+async def test_a_cancelled_write_leaves_no_file(open_tiers, tmp_path, monkeypatch):
+    ssd, real = (await open_tiers()).named["ssd"], disk.write_block
+    begun, cancelled = threading.Event(), threading.Event()
+
+    def write_block(*arguments):
+        begun.set()
+        cancelled.wait()
+        real(*arguments)
+
+    monkeypatch.setattr(disk, "write_block", write_block)
+    storing = asyncio.create_task(store(ssd, "a"))
+    await asyncio.to_thread(begun.wait)
+    storing.cancel()
+    await asyncio.wait([storing])
+    cancelled.set()
+    await ssd.settle()
+
+    assert on_disk(tmp_path) == ssd.charged == 0
