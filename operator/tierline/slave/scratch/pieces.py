@@ -5,7 +5,7 @@ import hashlib
 import logging
 import secrets
 from collections.abc import AsyncGenerator, Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,14 +13,14 @@ from msgspec import DecodeError, Struct, msgpack
 
 from tierline.api.units import format_size
 from tierline.policy.job_classes import tier_order
-from tierline.slave.blocks import BlockId, allocate, block_count
+from tierline.slave.blocks import PIECE, BlockId, allocate, block_count
 from tierline.slave.scratch import metrics
 from tierline.slave.scratch.meter import Meter
 from tierline.slave.scratch.space import Space
 from tierline.slave.scratch.zones import TEMPORARY
 from tierline.slave.tier import BlockLost
 from tierline.store import Body, Chunk, StoreError
-from tierline.store.errors import VersionChanged
+from tierline.store.errors import SlowDown, VersionChanged
 from tierline.wire.master import BLOCK_SIZE
 from tierline.wire.scratch import MAX_PIECES, Entry, Inventory, Piece
 
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 PERMANENT = "/permanent"
 _LABEL_CHARGE = 4096
-# Blocks being filled at one time, which bounds the memory of any number of writers.
+# Large blocks being filled at one time, which bounds the memory of any number of writers.
 _BUFFERS = 16
 
 
@@ -70,6 +70,7 @@ class Pieces:
         self._node, self._spaces, self._meter = node, spaces, meter
         self._held: dict[str, _Held] = {}
         self._buffers = asyncio.Semaphore(_BUFFERS)
+        self._recovered: set[Space] = set()
 
     def inventory(self) -> Inventory:
         self.lost = False
@@ -105,7 +106,9 @@ class Pieces:
                 start += len(chunk)
                 yield chunk
         except BlockLost:
-            if name in self._held:
+            if held and name in self._held:
+                if held.block(start // BLOCK_SIZE) in held.space.blocks.blocks:  # only the disk is slow
+                    raise SlowDown(f"tier {held.space.tier.name} on {self._node} is stalled") from None
                 await self._lose([name])
             raise VersionChanged(f"the scratch object was replaced or deleted, or was lost on {self._node}") from None
 
@@ -124,8 +127,11 @@ class Pieces:
 
     async def tend(self, space: Space) -> None:
         """Take up what the tier holds at the start, and let go of what a wipe or a failed disk took."""
-        if await space.blocks.tend() or (space.folder and not (space.folder / "labels").is_dir()):
+        # An empty object has a label and no block, so the first look is taken whatever the tier found.
+        due = await space.blocks.tend() or space not in self._recovered
+        if space.folder and (due or not (space.folder / "labels").is_dir()):
             await self._recover(space)
+            self._recovered.add(space)
 
     async def _recover(self, space: Space) -> None:
         assert space.folder
@@ -165,7 +171,8 @@ class Pieces:
     async def _fill(self, held: _Held, body: Body) -> str:
         digest, chunks, rest = hashlib.md5(usedforsecurity=False), aiter(body), memoryview(b"")
         for block in held.blocks():
-            async with self._buffers:
+            # A small block takes no more than its connection does, so it need not queue behind slow writers.
+            async with self._buffers if block.size > PIECE else nullcontext():
                 buffer, at = allocate(block.size), 0
                 while at < block.size:
                     rest = rest or memoryview(await anext(chunks))
