@@ -31,8 +31,11 @@ class Reloader:
                 log.info("took the edited files")
 
     async def _until_edited(self) -> None:
-        while (stamps := self._stamp()) == self._stamps or not stamps:
-            await asyncio.sleep(1)
+        """And left alone since: a half-saved file may lack a Dataset, whose cache would then be dropped."""
+        before = self._stamps
+        while (stamps := self._stamp()) == self._stamps or not stamps or stamps != before:
+            before = stamps
+            await asyncio.sleep(0.5)
         self._stamps = stamps
 
     def _stamp(self) -> list[tuple[int, int, int]]:
