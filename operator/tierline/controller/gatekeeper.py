@@ -44,10 +44,15 @@ class Gatekeeper:
             if is_gated(pod) and time.time() > gated_at(pod) + GRACE_SECONDS:
                 meta = pod["metadata"]
                 waiting.setdefault((meta["namespace"], meta["labels"][names.PROFILE_LABEL]), []).append(pod)
+        refusals: list[BaseException] = []
         for (namespace, name), pods in waiting.items():
             limit = await self._max_wait(namespace, name)
             overdue = [pod for pod in pods if time.time() > gated_at(pod) + limit + GRACE_SECONDS]
-            await asyncio.gather(*(self._lift(pod, limit) for pod in overdue))
+            # A policy that refuses the change to one pod must not keep the others waiting.
+            results = await asyncio.gather(*(self._lift(pod, limit) for pod in overdue), return_exceptions=True)
+            refusals += filter(None, results)
+        if refusals:
+            raise refusals[0]
 
     async def _max_wait(self, namespace: str, name: str) -> float:
         """One team's unreadable profile must not keep the others' pods waiting."""
