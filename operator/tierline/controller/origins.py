@@ -1,6 +1,7 @@
 """Joins each Dataset with the Secret or claim that it names."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 from tierline.api.dataset import PvcOrigin
@@ -48,6 +49,11 @@ def resolve_origins(datasets: Iterable[Dataset], found: Mapping[Reference, Manif
                 origins.claims[pvc.claim_name] = origins.claims.get(pvc.claim_name, False) or writes or flushes
         except _UnusableError as error:
             origins.problems[dataset.name], problem = error.verdict, error.verdict.message
+            # Another user would replace the flushers, and no new pod can mount a claim that is being deleted.
+            if pvc and dataset.spec.burst_buffer_pool and _is_leaving(found[PVC, pvc.claim_name]):
+                with suppress(_UnusableError):
+                    _check_identity(pvc, mounted)
+                    mounted[dataset.name] = pvc
         origins.datasets[dataset.name] = DatasetConfig(
             spec=dataset.spec, credentials=credentials, root=root, problem=problem, closing=dataset.deleting
         )
@@ -75,7 +81,7 @@ def _check_claim(name: str, claim: Manifest | None, writes: bool) -> None:
     """A claim that cannot be mounted on every node would keep the slaves of all Datasets from starting."""
     if claim is None:
         why = "does not exist"
-    elif "deletionTimestamp" in claim["metadata"]:
+    elif _is_leaving(claim):
         why = "is being deleted"
     elif claim.get("status", {}).get("phase") != "Bound":
         why = "is not Bound"
@@ -87,6 +93,10 @@ def _check_claim(name: str, claim: Manifest | None, writes: bool) -> None:
         needed = "ReadWriteMany" if writes else "ReadWriteMany or ReadOnlyMany"
         why = f"is {', '.join(claim['spec']['accessModes'])}, but slaves on many nodes need {needed}"
     raise _UnusableError(Reason.CLAIM_UNUSABLE, f"the claim {name} {why}")
+
+
+def _is_leaving(claim: Manifest | None) -> bool:
+    return claim is not None and "deletionTimestamp" in claim["metadata"]
 
 
 def _is_writable(claim: Manifest | None) -> bool:

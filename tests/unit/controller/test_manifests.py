@@ -105,6 +105,14 @@ def test_the_older_dataset_decides_the_user():
     assert {name: one.reason for name, one in site.origins.problems.items()} == {"a": Reason.USER_CONFLICT}
 
 
+def test_flushers_keep_their_user_while_the_claim_that_they_flush_to_is_being_deleted():
+    origin = {"pvc": {"claimName": "lustre", "runAsUser": 1000, "supplementalGroups": [7]}}
+    pooled = dataset(origin=origin, access="ReadWrite", burstBufferPool="fast")
+    origins = make_site(pooled, lustre=CLAIMS["on its way out"][0]).origins
+    assert (origins.user, origins.groups, origins.claims) == (1000, (7,), {})
+    assert origins.problems["x"].reason == Reason.CLAIM_UNUSABLE
+
+
 def test_keys_lose_the_line_ends_that_files_give_them():
     saved = secret({"AWS_ACCESS_KEY_ID": "\ufeffid\r\n", "AWS_SECRET_ACCESS_KEY": "key\n", "AWS_SESSION_TOKEN": "t"})
     credentials = make_site(dataset(), lake=saved).origins.datasets["x"].credentials
