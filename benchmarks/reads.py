@@ -85,6 +85,7 @@ def load(server: Server, script: Path, seconds: int, cores: list[int]) -> tuple[
     output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     assert not re.search(r"Non-2xx|(connect|read|write) [1-9]", output), f"{server.name} failed requests:\n{output}"
     count, rate = re.search(r"(\d+) requests in.*Requests/sec: +([\d.]+)", output, re.DOTALL).groups()
+    assert int(count), f"{server.name} finished no request in {seconds} s; is the machine busy?"
     return float(rate), (cpu() - before) / int(count)
 
 
