@@ -44,6 +44,7 @@ REFUSED = {
     "unknown field": (TEXT.replace("medium:", "policey: LRU\n  medium:"), "spec.policey: unknown field"),
     "repeated field": (TEXT.replace("medium:", "capacity: 1Gi\n  medium:"), "line 7: 'capacity' is given twice"),
     "broken YAML": ("kind: [\n", "line 2"),
+    "endless nesting": ("[" * 5000, "nested too deeply"),
     "nothing": ("---\n", "nothing to serve"),
     "no Secret": ([DATASET], "no Secret lake"),
     "half a Secret": ([DATASET, origin_secret("id", "")], "no AWS_SECRET_ACCESS_KEY"),

@@ -52,7 +52,13 @@ def open_text(path: Path) -> TextIO:
 
 def read_documents(path: Path) -> list[Any]:
     """The documents of a YAML or JSON file, without the empty ones."""
-    text = open_text(path).read()
+    try:
+        return _documents(path, open_text(path).read())
+    except RecursionError:
+        raise ValueError(f"{path}: it is nested too deeply") from None
+
+
+def _documents(path: Path, text: str) -> list[Any]:
     try:
         return [json.loads(text)]  # far quicker than YAML on a large snapshot, and it allows tabs
     except ValueError:

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from tierline.api.tier import CacheTierSpec
 from tierline.buffer.local import local_pools
+from tierline.cli.standalone.reload import Reloader
 from tierline.master.run import run_master
 from tierline.prefetcher.run import run_prefetcher
 from tierline.slave.run import run_slave
-from tierline.cli.standalone.reload import Reloader
 from tierline.wire.address import join_address, listen
 from tierline.wire.config import Config, LiveConfig, PoolConfig
 from tierline.wire.daemon import background, open_daemon

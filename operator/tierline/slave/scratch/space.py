@@ -7,8 +7,9 @@ from contextlib import suppress
 
 from tierline.api.units import format_size
 from tierline.policy.scratch import scratch_limit, space_to_hold
+from tierline.slave.blockfile import Damaged
 from tierline.slave.blocks import BlockId
-from tierline.slave.disk import SUBFOLDER, DiskTier
+from tierline.slave.disk import SUBFOLDER, DiskBlock, DiskTier
 from tierline.slave.memory import MemoryTier
 from tierline.slave.scratch import janitor, metrics
 from tierline.slave.scratch.zones import TEMPORARY, Zones, remove_ballast
@@ -27,6 +28,13 @@ class _NeverEvicts:
         return True
 
 
+class _OnlyCopies(DiskTier):
+    def _lose(self, block: BlockId, kept: DiskBlock, error: Exception) -> None:
+        """The cache drops a block at any error and fetches it again. Scratch cannot, so it waits out what may pass."""
+        if isinstance(error, Damaged | FileNotFoundError):
+            super()._lose(block, kept, error)
+
+
 class Space:
     def __init__(self, tier: AnyTier) -> None:
         self.tier = tier
@@ -35,7 +43,7 @@ class Space:
         endless = tier.spec.model_copy(update={"capacity": 2**62})
         name, keeper = f"{tier.name}-scratch", _NeverEvicts()
         self.blocks: AnyTier = (
-            DiskTier(name, endless, keeper, self.folder) if self.folder else MemoryTier(name, endless, keeper)
+            _OnlyCopies(name, endless, keeper, self.folder) if self.folder else MemoryTier(name, endless, keeper)
         )
         # Bytes of objects by their blocks' bucket, and of directories by pod.
         self.objects: Counter[str] = Counter()
