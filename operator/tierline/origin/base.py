@@ -18,8 +18,11 @@ class Origin(Store, Protocol):
     async def check(self) -> None:
         """Raise a `StoreError` that names the cause if the origin cannot be read."""
 
-    async def etags_foreseeable(self) -> bool:
-        """Whether a write gets the ETag that `etags` computes. Finding out may write to the origin, once."""
+    async def etags_foreseeable(self, multipart: bool = True) -> bool:
+        """Whether a PUT, and with `multipart` also an upload in parts, gets the ETag that `etags` computes.
+
+        Finding out may write to the origin, once.
+        """
 
     async def close(self) -> None: ...
 

@@ -48,7 +48,7 @@ class S3Origin:
         self._client = SignedClient(spec, credentials)
         self._prefix = spec.prefix
         self._tokens: dict[tuple[str, str, str], str] = {}
-        self._foreseeable: bool | None = None
+        self._foreseeable: dict[bool, bool] = {}
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._probing = asyncio.Lock()
 
@@ -66,11 +66,14 @@ class S3Origin:
     async def check(self) -> None:
         await self.list_page("", "/", "", 1)
 
-    async def etags_foreseeable(self) -> bool:
+    async def etags_foreseeable(self, multipart: bool = True) -> bool:
         async with self._probing:
-            if self._foreseeable is None:
-                self._foreseeable = await probe_etags(self)
-            return self._foreseeable
+            for in_parts in (False, True) if multipart else (False,):
+                if in_parts not in self._foreseeable:
+                    self._foreseeable[in_parts] = await probe_etags(self, in_parts)
+                if not self._foreseeable[in_parts]:
+                    return False
+            return True
 
     async def close(self) -> None:
         await self._client.close()

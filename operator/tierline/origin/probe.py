@@ -14,23 +14,21 @@ PROBE_KEY = ".tierline-etag-probe"
 _DATA = b"Tierline writes this object to see which ETag it gets, and then deletes it.\n"
 
 
-async def probe_etags(origin: Store) -> bool:
+async def probe_etags(origin: Store, in_parts: bool) -> bool:
     async def read(start: int, stop: int) -> AsyncIterator[bytes]:
         yield _DATA[start:stop]
 
     md5 = hashlib.md5(_DATA, usedforsecurity=False).hexdigest()
-    for suffix, etag, part_sizes in (("-put", md5, None), ("-parts", multipart_etag([Part(1, md5)]), [len(_DATA)])):
-        info = ObjectInfo(PROBE_KEY + suffix, len(_DATA), etag, 0.0)
-        try:
-            etags = {(await flush_object(origin, info, part_sizes, read)).etag}
-        except StoreError as error:
-            if error.status in (405, 501):  # it has no multipart uploads, and asking again will not change that
-                return False
-            raise
-        with suppress(NoSuchKey):  # another daemon's probe has deleted it
-            etags.add((await origin.head(info.key)).etag)
-        with suppress(StoreError):  # credentials may allow writing but not deleting
-            await origin.delete(info.key)
-        if etags != {etag}:
+    suffix, etag = ("-parts", multipart_etag([Part(1, md5)])) if in_parts else ("-put", md5)
+    info = ObjectInfo(PROBE_KEY + suffix, len(_DATA), etag, 0.0)
+    try:
+        etags = {(await flush_object(origin, info, [info.size] if in_parts else None, read)).etag}
+    except StoreError as error:
+        if error.status in (405, 501):  # it has no such write, and asking again will not change that
             return False
-    return True
+        raise
+    with suppress(NoSuchKey):  # another daemon's probe has deleted it
+        etags.add((await origin.head(info.key)).etag)
+    with suppress(StoreError):  # credentials may allow writing but not deleting
+        await origin.delete(info.key)
+    return etags == {etag}

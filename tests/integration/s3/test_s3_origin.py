@@ -128,6 +128,7 @@ async def test_rclone_as_the_origin(opened, tmp_path):
         assert [type(loser) for loser in losers] == [PreconditionFailed] * 2
         assert await read(origin, info, 300_000, 700_001) == DATA[300_000:700_001]
         assert not await origin.etags_foreseeable()
+        assert await origin.etags_foreseeable(multipart=False)
         assert await listed(origin) == ["a/key"]
 
 

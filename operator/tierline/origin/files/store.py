@@ -58,7 +58,7 @@ class FileOrigin:
 
         await self._run(open_base)
 
-    async def etags_foreseeable(self) -> bool:
+    async def etags_foreseeable(self, multipart: bool = True) -> bool:
         return True
 
     async def close(self) -> None:
