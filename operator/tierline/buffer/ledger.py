@@ -84,6 +84,8 @@ class Entry:
     users: int = 0
     # A flush runs to its end, or a key that is overwritten faster than it flushes would never reach the origin.
     sending: Version | None = None
+    # Versions whose flush was never answered, and may yet land.
+    unanswered: set[str] = field(default_factory=set)
     # When the origin first fell behind, and how flushing has failed since.
     since: float = 0.0
     attempts: int = 0
@@ -133,6 +135,7 @@ class Ledger:
                 entry.versions.append(known := Version(record, State.PENDING, set(), set()))
                 entry.versions.sort(key=lambda one: one.record.version)
                 entry.since = entry.versions[0].record.written
+                entry.unanswered.add(record.id)
             known.sure.add(holder)
             known.maybe.add(holder)
 

@@ -5,7 +5,7 @@ import logging
 import time
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Coroutine
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 PARALLEL_FLUSHES = 8
+_LATE_SECONDS = 2.5
 _OUTAGE_PAUSE = 1.0
 _REFUSAL_PAUSE = 5.0
 
@@ -151,7 +152,12 @@ class Writer:
                 if not (foreseen or version.garbled):  # once may be damage on the way; twice is the origin's way
                     version.garbled = True
                     raise ServiceUnavailable("the origin gave the object another ETag")
+                if entry.unanswered - {record.id}:
+                    await self._make_sure(record, stored)
+                entry.unanswered.clear()
             except StoreError as error:
+                if isinstance(error, ServiceUnavailable) and time.time() - began > _LATE_SECONDS:
+                    entry.unanswered.add(record.id)
                 self._failed(entry, error)
                 raise
             else:
@@ -162,6 +168,16 @@ class Writer:
             self._counts["flushed_bytes"] += record.info.size if record.info else 0
             if not foreseen:
                 await self._origins.distrust(record.dataset)
+
+    async def _make_sure(self, record: Record, stored: ObjectInfo | None) -> None:
+        """An origin that stalled takes up its old requests along with the new, in any order."""
+        await asyncio.sleep(_LATE_SECONDS)
+        found = None
+        with suppress(NoSuchKey):
+            found = await self._origins.get(record.dataset).head(record.key)
+        # On a file system, a deleted marker stays for as long as its folder has files.
+        if (found and found.etag) != (stored and stored.etag) and not record.key.endswith("/"):
+            raise SlowDown("an earlier write landed on top of it")
 
     def _failed(self, entry: Entry, error: StoreError) -> None:
         entry.attempts, entry.error = entry.attempts + 1, f"{error.code}: {error}"

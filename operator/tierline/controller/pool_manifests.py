@@ -91,7 +91,7 @@ def stateful_set(
         labels,
         [_flusher(site, pool, claim is not None, mounts), _memcached(site, pool)],
         volumes,
-        parts.security_context(site.origins, own_volumes=True),
+        parts.security_context(site.origins, own_volumes=claim is not None),
         affinity={"podAntiAffinity": avoided},
         topologySpreadConstraints=[{**apart, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway"}],
         terminationGracePeriodSeconds=40,

@@ -33,7 +33,7 @@ def pod_name(pool: str, ordinal: int) -> str:
 
 
 def may_abandon(pool: BurstBufferPool) -> bool:
-    return pool.metadata.annotations.get(ABANDON_UNFLUSHED, "false").lower() != "false"
+    return pool.metadata.annotations.get(ABANDON_UNFLUSHED, "false").strip().lower() not in ("false", "no", "0", "off")
 
 
 def load_state(pool: BurstBufferPool) -> PoolState:

@@ -11,7 +11,7 @@ from tierline.pool.watch import Summary, ask_shards
 async def survey_pools(daemons: Daemons, only: str | None = None) -> dict[str, Summary]:
     summaries = {}
     for found in await daemons.kube.find(POOL, daemons.namespace):
-        pool = BurstBufferPool.model_validate(found)
+        pool = BurstBufferPool.model_validate(found, extra="ignore")
         if only in (None, pool.name):
             layout = load_state(pool).layout
             pods = [daemons.pod(pod_name(pool.name, ordinal)) for ordinal in range(shard_count(layout, pool.spec))]

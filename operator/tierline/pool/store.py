@@ -13,12 +13,11 @@ from tierline.pool.memcached import Memcached
 from tierline.pool.owners import active, owner
 from tierline.pool.recent import Recent
 from tierline.store import ALWAYS, Attributes, Body, Chunk, Condition, ObjectInfo, Page, Part, Store, StoreError
-from tierline.store.errors import NoSuchKey, ServiceUnavailable, SlowDown, VersionChanged
+from tierline.store.errors import InvalidArgument, NoSuchKey, ServiceUnavailable, SlowDown, VersionChanged
 from tierline.wire import buffer
 from tierline.wire.buffer import BUFFERED_UPLOAD, Change, Found, Key, Listing, Range, Segment, Spilled, Write
 from tierline.wire.config import PoolConfig
 from tierline.wire.daemon import Daemon, background
-from tierline.wire.remote import COMPLETE_TIMEOUT
 from tierline.wire.rpc import Call
 
 T = TypeVar("T")
@@ -26,6 +25,9 @@ T = TypeVar("T")
 # Enough for a shard to restart. A takeover needs one retry by the client as well.
 PATIENCE_SECONDS = 15.0
 _WRITE_TIMEOUT = 900
+# Joining the parts of a large upload may copy all of it.
+_COMPLETE_TIMEOUT = 3600
+_CLASH_SECONDS = 2.0
 
 
 class PoolStore:
@@ -91,6 +93,7 @@ class PoolStore:
         spill: bool = True,
     ) -> ObjectInfo:
         """Without `spill`, Memcached gets no copy."""
+        await self._refuse_clash(key, empty=not size)
         segment, body = self._copied(body, size, spill)
         # Only the owner can test a condition against writes that are under way.
         if self.pool.spec.mode != "BLD" or condition != ALWAYS:
@@ -108,9 +111,11 @@ class PoolStore:
         await self._ask(buffer.DELETE, Write(self._dataset, key))
 
     async def begin_upload(self, key: str, attributes: Attributes) -> str:
+        await self._refuse_clash(key, empty=True)
         return await self._ask(buffer.BEGIN_UPLOAD, Write(self._dataset, key, attributes=attributes))
 
     async def put_part(self, key: str, upload: str, number: int, body: Body, size: int, spill: bool = True) -> Part:
+        self._refuse_full_folder(key, empty=not size)
         segment, body = self._copied(body, size, spill)
         async with self._at_owner(key) as address:
             if self.pool.spec.mode != "BLD" or upload.startswith(BUFFERED_UPLOAD):
@@ -127,10 +132,43 @@ class PoolStore:
         self, key: str, upload: str, parts: Sequence[Part], condition: Condition = ALWAYS
     ) -> ObjectInfo:
         ask = Write(self._dataset, key, condition=condition, upload=upload, parts=list(parts))
-        return await self._ask(buffer.COMPLETE_UPLOAD, ask, COMPLETE_TIMEOUT)
+        return await self._ask(buffer.COMPLETE_UPLOAD, ask, _COMPLETE_TIMEOUT)
 
     async def abort_upload(self, key: str, upload: str) -> None:
         await self._ask(buffer.ABORT_UPLOAD, Write(self._dataset, key, upload=upload))
+
+    @property
+    def _flushes_to_files(self) -> bool:
+        return self.pool.spec.mode == "ALW" and not self._daemon.config.current.datasets[self._dataset].spec.origin.s3
+
+    def _refuse_full_folder(self, key: str, empty: bool) -> None:
+        if key.endswith("/") and not empty and self._flushes_to_files:
+            raise InvalidArgument(f"{key} is a folder on a file system, so it cannot have a body")
+
+    async def _refuse_clash(self, key: str, empty: bool) -> None:
+        """A file system has no name that is both a file and a folder, and its own refusal would come too late."""
+
+        async def is_file(name: str) -> bool:
+            with suppress(StoreError):
+                return bool(await self.head(name))
+            return False
+
+        async def is_folder() -> bool:
+            with suppress(StoreError):
+                page = await self.list_page(f"{key}/", "/", "", 1)
+                return bool(page.objects or page.prefixes)
+            return False
+
+        if not self._flushes_to_files:
+            return
+        self._refuse_full_folder(key, empty)
+        parents = [key[:at] for at, letter in enumerate(key) if letter == "/" and at]
+        checks = [*map(is_file, parents), *([] if key.endswith("/") else [is_folder()])]
+        with suppress(TimeoutError):  # an origin that hangs must not stop the buffering
+            clashes = await asyncio.wait_for(asyncio.gather(*checks), _CLASH_SECONDS)
+            for name, clash in zip([*parents, key], clashes, strict=False):
+                if clash:
+                    raise InvalidArgument(f"{name} cannot be both a file and a folder on the origin's file system")
 
     def _copied(self, body: Body, size: int, spill: bool) -> tuple[Segment, Body]:
         if not spill:
@@ -149,6 +187,7 @@ class PoolStore:
                     async for chunk in chunks:
                         start += len(chunk)
                         yield chunk, True
+                        deadline = time.monotonic() + PATIENCE_SECONDS
                 return
             except VersionChanged:  # flushed meanwhile, or replaced: the origin will tell which
                 pending = False

@@ -41,9 +41,14 @@ class Bucket:
     def _is_known(self):
         reports = self.pool.summary().reports.values()
         known = all(self.name in report.accepting and "not been tried" not in str(report.notes) for report in reports)
-        return known and all(
-            [one["Name"] for one in client.list_buckets()["Buckets"]].count(self.name)
-            for client in (self.writer, self.reader)
+        empty = not any(report.journal_bytes for report in reports)  # of an earlier test's open uploads
+        return (
+            known
+            and empty
+            and all(
+                [one["Name"] for one in client.list_buckets()["Buckets"]].count(self.name)
+                for client in (self.writer, self.reader)
+            )
         )
 
     def put(self, key, body, **options):

@@ -93,6 +93,23 @@ def test_killing_every_process_loses_nothing(open_bucket, pool, lake):
     assert_flushed(bucket, lake, written)
 
 
+def test_a_request_from_before_a_crash_that_lands_late_is_overwritten_again(open_bucket, pool, lake):
+    bucket = open_bucket()
+    key = bucket.key_of(0)
+    lake.link.down = True
+    bucket.put(key, b"old")
+    pool.flushers[0].kill()
+    pool.revive()
+    bucket.put(key, b"new")
+    eventually(lambda: len(pool.flushers[0].files("record")) == 1)
+    lake.link.down = False
+    eventually(lambda: lake.get(key) == b"new", interval=0.02)
+    pool.flushers[0].child.send_signal(signal.SIGSTOP)
+    lake.put(key, b"old")
+    pool.flushers[0].child.send_signal(signal.SIGCONT)
+    assert_flushed(bucket, lake, {key: b"new"})
+
+
 def test_a_new_pool_flushes_the_journals_of_an_old_one(open_bucket, pool, lake):
     bucket = open_bucket()
     lake.link.down = True
@@ -124,9 +141,11 @@ def test_a_damaged_copy_is_made_up_for_by_the_other(open_bucket, pool, lake):
 
 def test_a_key_that_the_origin_refuses_is_named_and_holds_up_no_other(open_bucket, pool, tmp_path):
     bucket = open_bucket(folder=True)
-    (tmp_path / "origin/taken").write_bytes(b"a file, where a folder is needed")
+    away = (tmp_path / "origin").rename(tmp_path / "away")
     for key in ("taken/stuck", "taken/withdrawn", "free"):
         bucket.put(key, b"body")
+    (away / "taken").write_bytes(b"a file, where a folder is needed")
+    away.rename(tmp_path / "origin")
     eventually(lambda: {one.key for one in pool.summary().refused} == {"taken/stuck", "taken/withdrawn"})
     assert pool.metric("tierline_buffer_refused_attempts", dataset=bucket.name, key="taken/stuck") > 1
     assert (tmp_path / "origin/free").read_bytes() == bucket.get("taken/stuck") == b"body"

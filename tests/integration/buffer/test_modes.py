@@ -184,6 +184,12 @@ def test_a_repeated_completion_gets_the_same_answer(open_bucket):
 def test_a_key_that_a_file_system_cannot_hold_is_never_acknowledged(open_bucket):
     bucket = open_bucket(folder=True)
     assert code_of(lambda: bucket.put("x" * 300, b"")) in ("InvalidArgument", "KeyTooLongError")
+    for key in ("file", "folder/file"):
+        bucket.put(key, b"body")
+    for key in ("file/below", "folder", "marker/"):
+        assert code_of(lambda key=key: bucket.put(key, b"body")) == "InvalidArgument"
+    bucket.delete("file")
+    bucket.put("file/below", b"body")
 
 
 def test_an_origin_whose_etags_cannot_be_foreseen_is_written_straight_through(pool, clients, tmp_path):
