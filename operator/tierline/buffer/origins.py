@@ -13,6 +13,8 @@ from tierline.wire.config import DatasetConfig, LiveConfig
 
 log = logging.getLogger(__name__)
 
+# Follows a location in the verdicts, since some origins keep to the rules for single PUTs only.
+_MULTIPART = " multipart"
 _PROBE_WAIT_SECONDS = 5.0
 _PROBE_AGAIN_SECONDS = 2.0
 
@@ -73,13 +75,16 @@ class Origins:
         location = location_of(self.check(name))
         if location not in self.verdicts:
             return f"the origin of {name} has not been tried yet" + self._failures.get(location, (0, ""))[1]
-        return None if self.verdicts[location] else f"the ETags that the origin of {name} gives cannot be foreseen"
+        if self.verdicts[location] and self.verdicts.get(location + _MULTIPART):
+            return None
+        which = "multipart " if self.verdicts[location] else ""
+        return f"the {which}ETags that the origin of {name} gives cannot be foreseen"
 
-    async def is_foreseeable(self, name: str) -> bool:
+    async def is_foreseeable(self, name: str, multipart: bool = False) -> bool:
         location = location_of(self.check(name))
         if location not in self.verdicts and (probe := self.probe(name)):
             await asyncio.wait([probe], timeout=_PROBE_WAIT_SECONDS)
-        return self.verdicts.get(location, False)
+        return self.verdicts.get(location + _MULTIPART * multipart, False)
 
     def probe(self, name: str) -> asyncio.Task[None] | None:
         """Start finding out, unless it is known or has just failed."""
@@ -97,13 +102,15 @@ class Origins:
         with suppress(StoreError):
             await self._journal.note(foreseeable=dict(self.verdicts))
 
-    async def distrust(self, name: str) -> None:
-        log.error("the origin of %s gave a flushed object another ETag; its writes now wait for it", name)
-        await self.learn({location_of(self.check(name)): False})
+    async def distrust(self, name: str, multipart: bool) -> None:
+        log.error("the origin of %s gave a flushed object another ETag; such writes now wait for it", name)
+        await self.learn({location_of(self.check(name)) + _MULTIPART * multipart: False})
 
     async def _probe(self, name: str, location: str) -> None:
         try:
-            await self.learn({location: await self.get(name).etags_foreseeable()})
+            origin = self.get(name)
+            plain = await origin.etags_foreseeable(multipart=False)
+            await self.learn({location: plain, location + _MULTIPART: plain and await origin.etags_foreseeable()})
         except StoreError as error:
             # A refusal will not clear as soon as an outage may, and each try is a write.
             pause = _PROBE_AGAIN_SECONDS * (1 if error.status >= 500 else 15)

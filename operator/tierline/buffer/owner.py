@@ -123,8 +123,8 @@ class Owner:
             self.whereabouts.note(slot, ask.etag, [ask.segment])
         return Empty()
 
-    async def may_buffer(self, dataset: str) -> bool:
-        return self._is_open(dataset) and await self.origins.is_foreseeable(dataset)
+    async def may_buffer(self, dataset: str, multipart: bool) -> bool:
+        return self._is_open(dataset) and await self.origins.is_foreseeable(dataset, multipart)
 
     @asynccontextmanager
     async def received(self, ask: Write, body: Body) -> AsyncIterator[Record | None]:
@@ -139,7 +139,7 @@ class Owner:
         segment = Segment(ask.segment.blob or uuid.uuid4().hex, ask.segment.size)
         # A reservation of its own keeps the body here whatever becomes of the record.
         name, digest = uuid.uuid4().hex, hashlib.md5(usedforsecurity=False)
-        if not (await self.may_buffer(ask.dataset) and await self._reserve(name, segment)):
+        if not (await self.may_buffer(ask.dataset, bool(ask.upload)) and await self._reserve(name, segment)):
             yield None
             return
         async with AsyncExitStack() as held:
@@ -150,7 +150,7 @@ class Owner:
 
     async def store(self, record: Record, sources: Collection[int], condition: Condition = ALWAYS) -> ObjectInfo | None:
         """Put an object or a deletion into two journals or, failing that, into the origin."""
-        if await self.may_buffer(record.dataset) and await self.buffer(record, sources, condition):
+        if await self.may_buffer(record.dataset, record.multipart) and await self.buffer(record, sources, condition):
             self._counts["buffered"] += 1
             return record.info
         return await self.writer.through(

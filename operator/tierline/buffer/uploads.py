@@ -39,7 +39,7 @@ class Uploads:
         origin, upload = self._origin(ask.dataset), BUFFERED_UPLOAD + uuid.uuid4().hex
         origin.check_key(ask.key)
         record = new_record(ask, ObjectInfo(ask.key, 0, "", time.time(), ask.attributes), upload=upload)
-        if await self._owner.may_buffer(ask.dataset) and await self._owner.buffer(record, []):
+        if await self._owner.may_buffer(ask.dataset, multipart=True) and await self._owner.buffer(record, []):
             self._used_at = time.monotonic()
             return upload
         return await origin.begin_upload(ask.key, ask.attributes)

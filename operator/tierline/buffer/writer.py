@@ -109,7 +109,7 @@ class Writer:
             body = self._journals.read(record.segments, sources, start, stop)
             return gated(body, gate) if stop == info.size else body
 
-        part_sizes = [segment.size for segment in record.segments] if "-" in info.etag else None
+        part_sizes = [segment.size for segment in record.segments] if record.multipart else None
         return await flush_object(origin, info, part_sizes, read, condition)
 
     def attend(self, slot: Slot) -> None:
@@ -167,7 +167,7 @@ class Writer:
                 self.attend(entry.slot)
             self._counts["flushed_bytes"] += record.info.size if record.info else 0
             if not foreseen:
-                await self._origins.distrust(record.dataset)
+                await self._origins.distrust(record.dataset, record.multipart)
 
     async def _make_sure(self, record: Record, stored: ObjectInfo | None) -> None:
         """An origin that stalled takes up its old requests along with the new, in any order."""

@@ -113,6 +113,10 @@ class Record(Key, frozen=True):
     # The origin's upload that takes the parts for which the journals had no room.
     overflow: str = ""
 
+    @property
+    def multipart(self) -> bool:
+        return self.info is not None and "-" in self.info.etag
+
 
 class Sender(Struct, frozen=True):
     """A member. It is heard only in the epoch that the listener is in."""

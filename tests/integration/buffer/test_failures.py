@@ -148,7 +148,8 @@ def test_a_key_that_the_origin_refuses_is_named_and_holds_up_no_other(open_bucke
     away.rename(tmp_path / "origin")
     eventually(lambda: {one.key for one in pool.summary().refused} == {"taken/stuck", "taken/withdrawn"})
     assert pool.metric("tierline_buffer_refused_attempts", dataset=bucket.name, key="taken/stuck") > 1
-    assert (tmp_path / "origin/free").read_bytes() == bucket.get("taken/stuck") == b"body"
+    eventually(lambda: (tmp_path / "origin/free").read_bytes() == b"body")
+    assert bucket.get("taken/stuck") == b"body"
     bucket.delete("taken/withdrawn")
     eventually(lambda: pool.summary().backlog().objects == 1)
     (tmp_path / "origin/taken").unlink()

@@ -192,7 +192,7 @@ def test_a_key_that_a_file_system_cannot_hold_is_never_acknowledged(open_bucket)
     bucket.put("file/below", b"body")
 
 
-def test_an_origin_whose_etags_cannot_be_foreseen_is_written_straight_through(pool, clients, tmp_path):
+def test_a_write_whose_etag_cannot_be_foreseen_goes_straight_through(pool, clients, tmp_path):
     # After a multipart upload, rclone reports the MD5 of the whole object.
     (tmp_path / "root/lake").mkdir(parents=True)
     port = free_port()
@@ -213,9 +213,12 @@ def test_an_origin_whose_etags_cannot_be_foreseen_is_written_straight_through(po
         bucket = Bucket(pool, clients, dataset)
         assert "cannot be foreseen" in pool.summary().notes[0]
         buffered = pool.metric("tierline_buffer_writes_total", path="buffered")
-        bucket.put("key", b"body")
+        bucket.put_parts("key", [b"body"])
         assert (tmp_path / "root/lake/key").read_bytes() == b"body"
         assert pool.metric("tierline_buffer_writes_total", path="buffered") == buffered
+        bucket.put("plain", b"body")
+        assert pool.metric("tierline_buffer_writes_total", path="buffered") == buffered + 1
+        pool.wait_flushed()
 
 
 def test_memcached_wants_the_password(pool):
