@@ -32,6 +32,8 @@ def mounted(folder, *source):
     try:
         as_root("chmod", "777", folder)
         yield
+        # A mount namespace made meanwhile keeps the file system open, and only this then writes all of it out.
+        as_root("mount", "-o", "remount,ro", folder)
     finally:
         as_root("umount", folder)
 
@@ -116,7 +118,7 @@ def test_temporary_data_stays_outside_while_permanent_data_fills_the_inside(tmp_
         before = blocks(disk)
         assert slave.stop() == 0
         slave.start()
-        eventually(lambda: (room := jobs.room("n1", "hdd")) and room.used > 0.9 * 4 * MIB * len(before))
+        eventually(lambda: jobs.room("n1", "hdd").used > 0.9 * 4 * MIB * len(before))
         assert blocks(disk) <= before
     as_root("e2fsck", "-fn", image)
 

@@ -35,8 +35,10 @@ class Jobs:
         ]
 
     def room(self, node, tier):
-        slaves = self._stack.master.call(STATUS, StatusQuery()).slaves
-        return next((slave.tiers[tier] for slave in slaves if slave.node == node), None)
+        def reported():
+            return [slave for slave in self._stack.master.call(STATUS, StatusQuery()).slaves if slave.node == node]
+
+        return eventually(reported)[0].tiers[tier]
 
 
 def janitor(folder, log):
