@@ -52,6 +52,8 @@ class Directory:
             peers = [hold.place.node.address for hold in others if hold.present >> index & 1]
             if (fetcher := self._fetchers.get(block)) and usable(fetcher):
                 peers.append(fetcher.address)
+            # A block that is being demoted is listed only as arriving, yet its node has it all along.
+            peers = peers or [hold.place.node.address for hold in others if hold.arriving >> index & 1]
             tiers = [hold.place.tier for hold in here if hold.blocks >> index & 1]
             if lookup.purpose != "read" and lookup.tier in node.tiers:
                 # Room that was refused is not made up for by a copy in a slower tier.

@@ -99,6 +99,15 @@ def test_a_loop_over_twice_the_cache_hits_half(declared, tiers, monkeypatch):
         assert sources["origin"] == (12 if turn else 24)
 
 
+def test_a_block_that_is_being_demoted_is_still_read_from_its_node():
+    _, (holder, reader) = cluster_of(2, {"memory": 1, "ssd": 1}, policy="LRU")
+    for key in ("oldest", "old"):
+        holder.read(version(key))
+        settle([holder])
+    holder.ask(version("new"))
+    assert reader.ask(version("old")).peers == ["n1"]
+
+
 def test_blocks_move_down_and_up_the_tiers():
     cluster, (slave,) = cluster_of(1, {"memory": 1, "ssd": 1, "hdd": 1}, policy="LRU")
     for key in "abc":
