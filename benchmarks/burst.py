@@ -133,7 +133,7 @@ def main():
     parser.add_argument("--size", type=int, default=8, help="of each object, in MiB")
     parser.add_argument("--threads", type=int, default=4, help="of the client")
     parser.add_argument("--rates", type=int, nargs="+", default=[TARGET_RATE, 200], help="of the origin, in MiB/s")
-    parser.add_argument("--repeat", type=int, default=1, help="runs of each mode, of which the median counts")
+    parser.add_argument("--repeat", type=int, default=3, help="runs of each mode, of which the median counts")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         rates = measure(options, Path(folder), stack)

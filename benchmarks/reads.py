@@ -160,14 +160,14 @@ def cold_read(folder: Path, rounds: int) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=2, help="the length of one run of wrk")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--seconds", type=int, default=1, help="the length of one run of wrk")
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--only", choices=["warm", "cold"])
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="reads-") as folder:
         rows = [] if options.only == "cold" else warm_reads(Path(folder), options.seconds, options.rounds)
         if options.only != "warm":
-            rows.append(cold_read(Path(folder), options.rounds))
+            rows.append(cold_read(Path(folder), min(options.rounds, 3)))
     report("reads", rows)
 
 

@@ -4,7 +4,6 @@ import re
 import time
 from collections.abc import Callable
 from datetime import datetime
-from functools import lru_cache
 from hmac import compare_digest
 from operator import itemgetter
 from urllib.parse import quote, unquote_to_bytes
@@ -35,11 +34,14 @@ _REMEMBERED = 4096
 class Signer:
     """All that is the same in one client's requests of one kind on one day."""
 
-    __slots__ = ("caller", "day", "key", "names", "secret", "template", "values")
+    __slots__ = ("caller", "day", "key", "names", "secret", "signed_at", "stamp", "template", "values")
 
     def __init__(self, caller: str, secret: str, scope: bytes, signed_headers: bytes) -> None:
         self.caller, self.secret, self.day = caller, secret, scope[:8]
         self.key = SigningKey(secret, scope)
+        # Its latest x-amz-date, which is the same for a whole second of requests.
+        self.stamp: bytes | None = None
+        self.signed_at = 0.0
         self.names = signed_headers.split(b";")
         if b"host" not in self.names or b"%" in signed_headers:
             raise AuthorizationHeaderMalformed("SignedHeaders must be header names, and include host")
@@ -62,7 +64,9 @@ class Verifier:
         if signer is None or signer.secret != self._secret_for(signer.caller):
             signer = self._from_header(authorization)
         stamp = headers.get(b"x-amz-date", b"")
-        if abs(time.time() - _seconds(stamp)) > MAX_SKEW:
+        if stamp != signer.stamp:
+            signer.signed_at, signer.stamp = _seconds(stamp), stamp
+        if not -MAX_SKEW <= time.time() - signer.signed_at <= MAX_SKEW:
             raise StoreError.of("RequestTimeTooSkewed", 403, "the request's time is over 15 minutes from the server's")
         payload_hash = headers.get(b"x-amz-content-sha256")
         if payload_hash is None:
@@ -139,7 +143,6 @@ def _check(request: Request, signer: Signer, query: bytes, payload_hash: bytes, 
     raise SignatureDoesNotMatch("the signature is wrong; check the secret access key")
 
 
-@lru_cache(maxsize=64)
 def _seconds(stamp: bytes) -> float:
     try:
         if _STAMP.fullmatch(stamp):

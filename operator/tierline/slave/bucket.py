@@ -77,28 +77,23 @@ class CachedBucket:
             if streak.stop == start:
                 return None  # it may be time to read ahead
             del self._streaks[self._caller, dataset.name, key]
-        chunks, sources = [], []
-        while start < stop:
-            index, at = divmod(start, BLOCK_SIZE)
-            size = min(stop - start, BLOCK_SIZE - at)
-            block = BlockId(dataset.name, dataset.origin_id, key, info.etag, info.size, index)
-            for tier in self._tiers:
-                if (kept := tier.blocks.get(block)) is not None:
-                    break
-            else:
-                return None
-            chunk = tier.read_now(block, kept, at, at + size)
-            if chunk is None:
-                return None
-            tier.blocks.move_to_end(block)
-            if ledger.unread:
-                ledger.note_used(block)
-            chunks.append(chunk)
-            sources.append((tier.source, size))
-            start += size
-        for source, size in sources:
-            ledger.readings[self._caller, dataset.name, key, info.etag, info.size, source] += size
-        return chunks
+        index, at = divmod(start, BLOCK_SIZE)
+        if at + stop - start > BLOCK_SIZE:
+            return None  # the few ranges that cross a block's end are streamed
+        block = BlockId(dataset.name, dataset.origin_id, key, info.etag, info.size, index)
+        for tier in self._tiers:
+            if (kept := tier.blocks.get(block)) is not None:
+                break
+        else:
+            return None
+        chunk = tier.read_now(block, kept, at, at + stop - start)
+        if chunk is None:
+            return None
+        tier.blocks.move_to_end(block)
+        if ledger.unread:
+            ledger.note_used(block)
+        ledger.readings[self._caller, dataset.name, key, info.etag, info.size, tier.source] += stop - start
+        return (chunk,)
 
     async def head(self, key: str) -> ObjectInfo:
         return await self.dataset.metadata.head(key)
