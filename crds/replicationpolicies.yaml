@@ -124,7 +124,7 @@ spec:
                     >= 0 && quantity(string(self)).compareTo(quantity('1Pi')) <= 0
                   message: must be a size from 1Ki to 1Pi, such as 256Mi or 10Gi (256m and 256MB are not)
                 default: 32Mi
-                description: The bytes per second at which the plan is carried out.
+                description: The bytes per second that each node copies to carry out the plan.
             x-kubernetes-validations:
             - rule: self.minReplicas <= self.maxReplicas
               message: must not be more than maxReplicas

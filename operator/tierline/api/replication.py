@@ -25,7 +25,7 @@ class ReplicationPolicySpec(Spec):
     interval: Annotated[Duration, DurationRange("100ms", "168h")] = as_written("5m")
     """How often the plan is made again."""
     move_rate: Annotated[Size, SizeRange("1Ki")] = as_written("32Mi")
-    """The bytes per second at which the plan is carried out."""
+    """The bytes per second that each node copies to carry out the plan."""
 
     rules = (
         Rule(

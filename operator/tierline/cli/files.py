@@ -5,12 +5,14 @@ import io
 import json
 import sys
 from pathlib import Path
-from typing import Any, TextIO, TypeVar
+from typing import Annotated, Any, TextIO, TypeVar
 
 import yaml
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 M = TypeVar("M", bound=BaseModel)
+# YAML reads a name such as 7 as a number.
+Name = Annotated[str, Field(coerce_numbers_to_str=True)]
 
 # UTF-32 first: its little-endian mark starts with UTF-16's.
 _MARKS = {

@@ -8,12 +8,11 @@ from pydantic import BeforeValidator, Field, model_validator
 from tierline.api.base import Model
 from tierline.api.tier import DEFAULT_BANDWIDTH
 from tierline.api.units import parse_duration, parse_size
+from tierline.cli.files import Name
 from tierline.policy.job_model import Device
 from tierline.policy.prefetch import Block, Cluster, Job, Task, Tier
 from tierline.policy.timings import Timing
 
-# YAML reads a name such as 7 as a number.
-Name = Annotated[str, Field(coerce_numbers_to_str=True)]
 Bytes = Annotated[int, BeforeValidator(parse_size), Field(le=2**60)]
 Rate = Annotated[Bytes, Field(gt=0)]
 Seconds = Annotated[float, BeforeValidator(parse_duration), Field(le=1e9)]

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 from tierline.api.base import Model
 from tierline.api.replication import ReplicationPolicySpec
 from tierline.api.units import parse_size
+from tierline.cli.files import Name
 from tierline.policy.replication.problem import Problem
 
 
@@ -23,7 +24,6 @@ def _size(value: object) -> object:
 
 Amount = Annotated[float, Field(ge=0, le=1e30, allow_inf_nan=False), BeforeValidator(_amount)]
 Room = Annotated[Amount, BeforeValidator(_size)]
-Name = Annotated[str, Field(coerce_numbers_to_str=True)]
 
 
 class NodeEntry(Model):

@@ -11,7 +11,7 @@ import typer
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from tierline.api.base import Model
-from tierline.cli.files import read_model
+from tierline.cli.files import Name, read_model
 from tierline.cli.options import Format, Output
 from tierline.policy.locality import Block, Costs, Node, Task, task_cost
 
@@ -35,8 +35,6 @@ def _amount(value: float) -> float:
 
 # Whole numbers stay integers, which are exact at any size.
 Amount = Annotated[int | float, BeforeValidator(_number), AfterValidator(_amount)]
-# YAML reads a name such as 7 as a number.
-Name = Annotated[str, Field(coerce_numbers_to_str=True)]
 
 
 class NodeEntry(Model):
