@@ -1,7 +1,6 @@
 """A shard's right to act for its keys. It ends with the epoch, and lapses if the epoch cannot be confirmed."""
 
 import asyncio
-import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import AbstractAsyncContextManager, nullcontext
@@ -10,7 +9,6 @@ from typing import Any, TypeVar
 from tierline.store import Body, Chunk, StoreError
 from tierline.store.errors import ServiceUnavailable
 
-log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 # A write to the origin awaits this just before the step that commits it.

@@ -119,7 +119,7 @@ class Reader:
                 return
             if attempt:
                 break
-            fetch = self._join(request, block, at, end)
+            fetch = self._join(request, block, at)
             arrived = fetch.stage is Stage.FILLED and fetch.tiers and fetch not in request.awaited
             await fetch.advised()
             peers = fetch.peers
@@ -165,7 +165,7 @@ class Reader:
             self._start_fetches(request, block, [])
         return fetch
 
-    def _join(self, request: _Request, block: BlockId, at: int, end: int) -> Fetch:
+    def _join(self, request: _Request, block: BlockId, at: int) -> Fetch:
         """The fetch that will bring the block, or has found that it is not worth bringing."""
         whole = self._wants_whole(request, block)
         fetch, new = self._transit.fetches.get(block), []

@@ -70,14 +70,11 @@ def save(tree: Tree, folder: int, name: str, records: list[Record]) -> None:
         tree.sync(private)
 
 
-def remove(tree: Tree, folder: int, name: str) -> bool:
-    """Whether there was one."""
+def remove(tree: Tree, folder: int, name: str) -> None:
     with suppress(FileNotFoundError, NotADirectoryError), closing_fd(open_child(folder, PRIVATE)) as private:
         os.unlink(_file_name(name), dir_fd=private)
         if not name:
             tree.sync(private)
-        return True
-    return False
 
 
 def write_all(fd: int, data: bytes | bytearray | memoryview) -> None:
