@@ -19,6 +19,8 @@ ABANDON_UNFLUSHED = f"{GROUP}/abandon-unflushed"
 PLAN = f"{GROUP}/plan"
 REPLACED_ENV = f"{GROUP}/replaced-env"
 GATED_AT = f"{GROUP}/gated-at"
+# Kubernetes puts this on each pod of an Indexed Job.
+COMPLETION_INDEX = "batch.kubernetes.io/job-completion-index"
 
 FINALIZER = f"{GROUP}/unflushed"
 GATE = f"{GROUP}/placement"

@@ -15,7 +15,6 @@ from tierline.kube.daemons import service_address
 from tierline.kube.kinds import Manifest
 from tierline.wire.scratch import ScratchStatus
 
-_INDEX = "batch.kubernetes.io/job-completion-index"
 _CHOICES = {names.ROLE: (names.EXECUTOR,), names.DISK_USE: ("temporary", "permanent"), names.INJECT: ("none",)}
 _SETTABLE = (names.INPUTS, names.JOB_CLASS, names.SCRATCH, *_CHOICES)
 # Tierline's own notes, which a pod has if it was copied from another.
@@ -50,7 +49,7 @@ def check_marks(pod: Manifest) -> None:
             _check_unknown(name)
     if names.INPUTS in annotations:
         try:
-            check_inputs(annotations[names.INPUTS], indexed=_INDEX in annotations)
+            check_inputs(annotations[names.INPUTS], indexed=names.COMPLETION_INDEX in annotations)
         except ValueError as error:
             raise ValueError(f"{names.INPUTS}: {error}") from None
     if not re.fullmatch(r"[^\x00-\x1f\x7f]{1,253}", annotations.get(names.JOB_CLASS, "unset")):

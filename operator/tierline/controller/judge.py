@@ -16,7 +16,7 @@ from tierline.api.tier import CacheTierStatus
 from tierline.api.units import format_share, format_size
 from tierline.controller.health import is_ready, wanted_pods, workload_verdict
 from tierline.controller.layout import SlaveGroup
-from tierline.controller.reports import Report, Verdict
+from tierline.controller.reports import FINE, Report, Verdict
 from tierline.controller.scratch import zoning_verdict
 from tierline.controller.site import PoolsPlan, Site
 from tierline.kube.kinds import Manifest
@@ -24,7 +24,6 @@ from tierline.wire import master, prefetcher
 from tierline.wire.config import DatasetConfig
 from tierline.wire.scratch import ScratchStatus
 
-_FINE = Verdict(True, Reason.READY)
 _UNTRIED = Verdict(False, Reason.STARTING, "its origin has not been tried yet")
 _NO_TIER = Verdict(False, Reason.NO_CACHE_TIER, "no CacheTier in the namespace runs a slave; apply one")
 
@@ -70,7 +69,7 @@ class Observed:
         if not self.groups:
             return _NO_TIER
         if any(self.workloads.get(group.name, {}).get("status", {}).get("numberReady") for group in self.groups):
-            return _FINE
+            return FINE
         none = Verdict(False, Reason.STARTING, "no slave is ready")
         return _first_fault(*(self.workload(group.name) for group in self.groups), none)
 
@@ -80,7 +79,7 @@ def _component(pod: Manifest) -> str:
 
 
 def _first_fault(*verdicts: Verdict) -> Verdict:
-    return next((verdict for verdict in verdicts if not verdict.holds), _FINE)
+    return next((verdict for verdict in verdicts if not verdict.holds), FINE)
 
 
 def judge_tier(tier: CacheTier, seen: Observed) -> Report:
@@ -125,7 +124,7 @@ def _host_features(tier: CacheTier, seen: Observed) -> dict[str, Verdict]:
     if tier.spec.medium == "Memory":
         return {}
     if tier.spec.host_path:
-        return {"Persistent": _FINE} | ({"Zoned": zoning_verdict(tier.name, seen.scratch)} if tier.spec.zoned else {})
+        return {"Persistent": FINE} | ({"Zoned": zoning_verdict(tier.name, seen.scratch)} if tier.spec.zoned else {})
     lacking = "without volume.hostPath the cache ends with its pod, and holds no scratch directories"
     features = {"Persistent": Verdict(False, Reason.NEEDS_HOST_PATH, lacking)}
     if tier.spec.zoned:
@@ -154,9 +153,9 @@ def judge_dataset(dataset: Dataset, seen: Observed, last_check: Verdict | None =
     if held and (dataset.deleting or (draining and draining.closing)):
         return Report(Verdict(False, held.reason, held.message), figures, others, held=True)
     ready = _first_fault(
-        seen.site.origins.problems.get(dataset.name, _FINE),
+        seen.site.origins.problems.get(dataset.name, FINE),
         *_missing(dataset, seen.site),
-        seen.serving if not seen.groups else _FINE,
+        seen.serving if not seen.groups else FINE,
         seen.core,
         seen.serving,
         _mounted(dataset, seen),
@@ -176,7 +175,7 @@ def _missing(dataset: Dataset, site: Site) -> Iterable[Verdict]:
 
 def _mounted(dataset: Dataset, seen: Observed) -> Verdict:
     if (pvc := dataset.spec.origin.pvc) is None:
-        return _FINE
+        return FINE
     needs_writing = dataset.spec.access == "ReadWrite"
     lacking = sum(
         not any(
@@ -192,7 +191,7 @@ def _mounted(dataset: Dataset, seen: Observed) -> Verdict:
 
 def _pool_ready(dataset: Dataset, pools: PoolsPlan) -> Verdict:
     if (report := pools.reports.get(dataset.spec.burst_buffer_pool or "")) is None:
-        return _FINE
+        return FINE
     return Verdict(
         report.ready.holds, Reason.POOL_NOT_READY, f"{dataset.spec.burst_buffer_pool}: {report.ready.message}"
     )
@@ -250,13 +249,13 @@ def judge_policy(policy: ReplicationPolicy, seen: Observed) -> Report:
         moved_bytes=plan.moved_bytes,
         moved=format_size(plan.moved_bytes),
     )
-    limits = Verdict(False, Reason.LIMIT_UNMET, plan.problem) if plan.problem else _FINE
+    limits = Verdict(False, Reason.LIMIT_UNMET, plan.problem) if plan.problem else FINE
     return Report(seen.core, figures, {"WithinLimits": limits})
 
 
 def judge_profile(profile: SchedulingProfile, seen: Observed) -> Report:
     if profile.spec.placement == "Affinity" or seen.scheduler_ready:
-        return Report(_FINE, SchedulingProfileStatus(placement=profile.spec.placement))
+        return Report(FINE, SchedulingProfileStatus(placement=profile.spec.placement))
     why = "is not installed" if seen.scheduler_ready is None else "is not ready"
     fallback = Verdict(True, Reason.SCHEDULER_AWAY, f"Tierline's kube-scheduler {why}, so pods get a preferred node")
     return Report(fallback, SchedulingProfileStatus(placement="Affinity"))

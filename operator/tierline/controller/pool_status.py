@@ -8,11 +8,10 @@ from tierline.api.resources import BurstBufferPool
 from tierline.api.status import Reason
 from tierline.api.units import format_size
 from tierline.controller.pool_state import pod_name
-from tierline.controller.reports import Report, Verdict
+from tierline.controller.reports import FINE, Report, Verdict
 from tierline.pool.arbiter import is_steady, lost_members, shard_count
 from tierline.pool.watch import Summary
 
-_FINE = Verdict(True, Reason.READY)
 _MAX_REFUSED = 10
 
 
@@ -29,7 +28,7 @@ def report(pool: BurstBufferPool, summary: Summary, workload: Verdict) -> Report
         oldest_unflushed=oldest,
         refused=[Refused(dataset=one.dataset, key=one.key, message=one.error[:300]) for one in refused] or None,
     )
-    others = {"Flushing": _FINE}
+    others = {"Flushing": FINE}
     if refused:
         first = refused[0]
         others["Flushing"] = Verdict(False, Reason.ORIGIN_REFUSES, f"s3://{first.dataset}/{first.key}: {first.error}")
@@ -74,7 +73,7 @@ def _ready(pool: BurstBufferPool, summary: Summary, workload: Verdict) -> Verdic
         return awaited(pool, summary)
     if pool.spec.mode == "ALW" and not all(member.durable for member in layout.members):
         return Verdict(False, Reason.UPDATING, "the shards are getting their journals")
-    return _FINE
+    return FINE
 
 
 def _buffering(summary: Summary) -> Verdict:
@@ -84,7 +83,7 @@ def _buffering(summary: Summary) -> Verdict:
         )
     if summary.notes:
         return Verdict(False, Reason.ORIGIN_REFUSES, f"writes wait for the origin: {'; '.join(summary.notes)}")
-    return _FINE
+    return FINE
 
 
 def _missing(pool: BurstBufferPool, summary: Summary) -> str:

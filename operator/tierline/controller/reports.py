@@ -25,6 +25,9 @@ class Verdict:
     message: str = ""
 
 
+FINE = Verdict(True, Reason.READY)
+
+
 @dataclass(frozen=True)
 class Report:
     ready: Verdict

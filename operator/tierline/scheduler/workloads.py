@@ -12,8 +12,6 @@ from tierline.kube.kinds import Manifest
 from tierline.scheduler.plan import Plan
 from tierline.scheduler.shapes import Shape
 
-_INDEX = "batch.kubernetes.io/job-completion-index"
-
 
 def is_finished(pod: Manifest) -> bool:
     return pod["status"].get("phase") in ("Succeeded", "Failed")
@@ -80,7 +78,7 @@ class Pod:
 
     @property
     def index(self) -> int | None:
-        text = self.annotations.get(_INDEX, "")
+        text = self.annotations.get(names.COMPLETION_INDEX, "")
         return int(text) if text.isdecimal() and len(text) <= 10 else None
 
     @property
