@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import AbstractAsyncContextManager, nullcontext
 from typing import Any, TypeVar
 
+from tierline.origin.base import before_change
 from tierline.store import Body, Chunk, StoreError
 from tierline.store.errors import ServiceUnavailable
 
@@ -83,7 +84,16 @@ class Tenure:
                 asked.set_result(None)
             await granted.wait()
 
-        task = self.spawn(write(gate))
+        # The origin retries by itself, and a process that was frozen meanwhile wakes up past the gate.
+        async def still_held() -> None:
+            if granted.is_set():
+                await self.hold()
+
+        before = before_change.set(still_held)
+        try:
+            task = self.spawn(write(gate))
+        finally:
+            before_change.reset(before)
         try:
             await asyncio.wait([task, asked], return_when=asyncio.FIRST_COMPLETED)
             if not task.done():

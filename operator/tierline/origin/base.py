@@ -1,11 +1,15 @@
 """What an origin offers beyond the common store interface."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextvars import ContextVar
 from typing import Protocol
 
 from tierline.s3.errors import IncompleteBody
 from tierline.store import Body, Chunk, Store
 from tierline.wire.config import DatasetConfig
+
+# An S3 origin awaits this before each attempt at a change. It raises if the caller has lost the right to make it.
+before_change: ContextVar[Callable[[], Awaitable[None]] | None] = ContextVar("before_change", default=None)
 
 
 class Origin(Store, Protocol):

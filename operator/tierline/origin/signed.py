@@ -19,6 +19,7 @@ import aiohttp
 from yarl import URL
 
 from tierline.api.dataset import S3Origin as S3Spec
+from tierline.origin.base import before_change
 from tierline.s3 import documents, sigv4
 from tierline.store import Body, Chunk, StoreError
 from tierline.store.errors import AccessDenied, NoSuchBucket, ServiceUnavailable, SlowDown
@@ -114,6 +115,8 @@ class SignedClient:
                 await self.close()
 
     async def _exchange(self, query: Query, body: "bytes | _Outgoing") -> Answer:
+        if query.method not in ("GET", "HEAD") and (check := before_change.get()):
+            await check()
         async with self.open(query, body) as response:
             text = await _read_all(response)
             if re.match(rb"\s*(<\?xml[^>]*>)?\s*<Error[ >]", text):  # a completion can fail after its 200
