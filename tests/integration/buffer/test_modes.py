@@ -1,6 +1,7 @@
 """Every kind of write in every mode, and what each mode waits for."""
 
 import hashlib
+import itertools
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -228,16 +229,21 @@ def test_memcached_wants_the_password(pool):
 
 
 def test_wrong_bytes_in_memcached_are_not_served(open_bucket, pool):
-    bucket, reader = open_bucket(mode="BLD"), pool.stack.slaves[1]
-    empty_memcached(pool)
-    bucket.put("key", data(2 * MIB))
-    for server in pool.memcached[:2]:
-        client = logged_in(server)
-        for item in items_of(server):
-            value = client.get(item)
-            client.set(item, value[:-1] + bytes([value[-1] ^ 1]))
-    assert bucket.get("key") == data(2 * MIB)
-    assert reader.metric("tierline_buffer_chunks_total", result="damaged")
+    def damage_is_found():
+        key = f"key-{next(numbers)}"
+        empty_memcached(pool)
+        bucket.put(key, data(2 * MIB))
+        for server in pool.memcached[:2]:
+            client = logged_in(server)
+            for item in items_of(server):
+                value = client.get(item)
+                client.set(item, value[:-1] + bytes([value[-1] ^ 1]))
+        assert bucket.get(key) == data(2 * MIB)
+        return reader.metric("tierline_buffer_chunks_total", result="damaged")
+
+    bucket, reader, numbers = open_bucket(mode="BLD"), pool.stack.slaves[1], itertools.count()
+    # A round may damage nothing, since Memcached's listing can miss items. Wrong bytes fail at once.
+    eventually(damage_is_found, retry=())
 
 
 def test_the_sweeper_frees_memcached_once_all_is_flushed(open_bucket, pool, lake):
