@@ -242,7 +242,7 @@ def test_wrong_bytes_in_memcached_are_not_served(open_bucket, pool):
         return reader.metric("tierline_buffer_chunks_total", result="damaged")
 
     bucket, reader, numbers = open_bucket(mode="BLD"), pool.stack.slaves[1], itertools.count()
-    # A round may damage nothing, since Memcached's listing can miss items. Wrong bytes fail at once.
+    # Memcached may be passed over just after its restart, so a round can damage nothing. Wrong bytes fail at once.
     eventually(damage_is_found, retry=())
 
 
