@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from tierline.flusher.epoch_lease import EpochLease
+from tierline.flusher.flush_delay import FlushDelay
 from tierline.flusher.journal.replicas import JournalReplicas
 from tierline.flusher.origin_sender import OriginSender
 from tierline.flusher.origins import Origins
@@ -50,9 +51,12 @@ class _Slots:
 
 
 class Writer:
-    def __init__(self, lease: EpochLease, journals: JournalReplicas, origins: Origins, counts: Counter[str]) -> None:
+    def __init__(
+        self, lease: EpochLease, journals: JournalReplicas, origins: Origins, counts: Counter[str], delay: FlushDelay
+    ) -> None:
         self.index, self.sender = RecordIndex(), OriginSender(lease, journals, origins)
         self._lease, self._journals, self._origins, self._counts = lease, journals, origins, counts
+        self._delay = delay
         self._chores: set[tuple[Slot, str]] = set()
         # By Dataset, so that one origin's outage holds up no other's writes.
         self._flush_slots: defaultdict[str, _Slots] = defaultdict(_Slots)
@@ -153,6 +157,7 @@ class Writer:
         slots = self._flush_slots[entry.slot.dataset]
         while version := entry.pending:
             async with slots.small if version.record.is_small else slots.large:
+                await self._delay.wait(entry.since)
                 if entry.pending and entry.pending.record.is_small != version.record.is_small:
                     continue
                 try:

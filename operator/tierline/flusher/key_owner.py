@@ -47,13 +47,13 @@ class KeyOwner:
         lease: EpochLease,
         journals: JournalReplicas,
         origins: Origins,
+        writer: Writer,
         recent: RecentBlobs,
         counts: Counter[str],
         wants_buffering: Callable[[], bool],
     ) -> None:
         self.lease, self.journals, self.origins, self.recent = lease, journals, origins, recent
-        self.writer = Writer(lease, journals, origins, counts)
-        self.index = self.writer.index
+        self.writer, self.index = writer, writer.index
         self._counts, self._wants_buffering = counts, wants_buffering
 
     async def recover(self) -> None:

@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from pathlib import Path
 
 from tierline.burstbuffer.shard_status import Summary, ask_shards
+from tierline.flusher.flush_delay import SAMPLE_SECONDS
 from tierline.flusher.journal.local import Journal
 from tierline.flusher.memcached_sweeper import Sweeper
 from tierline.flusher.shard import ReadConfig, Shard
@@ -50,7 +51,8 @@ async def run_shard(shard: Shard, durable: bool, metrics: Metrics) -> AsyncItera
         if shard.term:
             await shard.term.uploads.expire()
 
-    async def show_readiness() -> None:
+    async def look_around() -> None:
+        shard.pace_flushes()
         # A rolling update goes on to the next pod only once this one has its keys back.
         shard.daemon.server.ready = shard.term is not None and not shard.stopping
         for name in shard.origins.accepting() if shard.wants_buffering else ():
@@ -64,7 +66,9 @@ async def run_shard(shard: Shard, durable: bool, metrics: Metrics) -> AsyncItera
         stack.callback(metrics.shards.pop, shard)
         shard.answer()
         shard.daemon.server.on_call(STATUS, status)
-        async with background(shard.follow(), every(1, sweep), every(2, keep_house), every(0.25, show_readiness)):
+        async with background(
+            shard.follow(), every(1, sweep), every(2, keep_house), every(SAMPLE_SECONDS, look_around)
+        ):
             yield shard
 
 

@@ -9,13 +9,15 @@ import logging
 import time
 from collections import Counter
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from tierline.api.layout import Layout
 from tierline.burstbuffer.hashing import owner as owner_of
 from tierline.flusher.epoch_lease import FENCE_SECONDS, EpochLease
+from tierline.flusher.flush import Writer
+from tierline.flusher.flush_delay import FlushDelay
 from tierline.flusher.journal.local import Journal
 from tierline.flusher.journal.replicas import JournalReplicas
 from tierline.flusher.journal.service import JournalService
@@ -49,6 +51,7 @@ class Shard:
         self.origins = Origins(daemon.config, pool, ordinal, journal)
         self.counts: Counter[str] = Counter()
         self.term: Term | None = None
+        self._delay = FlushDelay()
         # Once it is asked to stop, it buffers nothing more.
         self.stopping = False
         self._read_config = read_config
@@ -86,6 +89,13 @@ class Shard:
         server.on_call(flusher.COMPLETE_UPLOAD, lambda ask: write(ask, lambda term: term.uploads.complete(ask)))
         server.on_call(flusher.ABORT_UPLOAD, lambda ask: write(ask, lambda term: term.uploads.abort(ask)))
 
+    def pace_flushes(self) -> None:
+        journal, can_wait = self.journal, False
+        if self.pool and self.wants_buffering:
+            with suppress(ServiceUnavailable):
+                can_wait = journal.is_nearly_empty(self.pool.spec.journal.capacity)
+        self._delay.sample(journal.taken_bytes, journal.taken_records, can_wait)
+
     async def follow(self) -> None:
         """Runs for ever."""
         while True:
@@ -112,7 +122,8 @@ class Shard:
         addresses = [shard.flusher for shard in self.pool.shards]
         journals = JournalReplicas(layout, self.ordinal, self._service, self.daemon.client, addresses)
         lease = EpochLease(lambda: self._confirm(journals))
-        owner = KeyOwner(lease, journals, self.origins, self._recent, self.counts, lambda: self.wants_buffering)
+        writer = Writer(lease, journals, self.origins, self.counts, self._delay)
+        owner = KeyOwner(lease, journals, self.origins, writer, self._recent, self.counts, lambda: self.wants_buffering)
         if layout.epoch > self.journal.identity.epoch:
             # Every owner takes stock anew. But a layout that still counts on two copies was made without this news.
             damaged = self.journal.identity.damaged and layout.protected

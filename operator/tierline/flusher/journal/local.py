@@ -78,6 +78,8 @@ class Journal:
             log.error("%d damaged files were set aside in %s", damaged, self._disk.damaged)
         self.records = {record.id: record for record in (*records, *logged)}
         self._cost = self._held = 0
+        # Since it was opened, in bodies that were filled and in commits.
+        self.taken_bytes = self.taken_records = 0
         self._groups = GroupCommit(self._apply)
         # A body that is filled shows a failing disk while the write can still go elsewhere. One that is held does not.
         self._log_failed = False
@@ -98,6 +100,10 @@ class Journal:
     @property
     def used(self) -> int:
         return self._cost + self._log.waste
+
+    def is_nearly_empty(self, capacity: int) -> bool:
+        """Whether three quarters of its room are left, in bytes and in records."""
+        return len(self.records) < MAX_RECORDS / 4 and self._room(capacity) > 3 * self.used
 
     async def aclose(self) -> None:
         await self.settle()
@@ -177,6 +183,7 @@ class Journal:
                         break
                     await self._io(write, file, index, chunk)
                     index += 1
+                    self.taken_bytes += len(chunk)
                 if size != segment.size:
                     raise ServiceUnavailable(f"the body is not the {segment.size} bytes that were announced")
                 await self._io(finish, file)
@@ -208,6 +215,7 @@ class Journal:
             self.records[record.id] = record
             self._use(record.segments)
         self.cancel([record.id])
+        self.taken_records += 1
         await self._change([record.id], write())
 
     def cancel(self, ids: Iterable[str]) -> None:
