@@ -244,8 +244,13 @@ class Writer:
 
     async def _drop(self, entry: Entry) -> None:
         async def drop(version: Version, holder: int) -> None:
-            version.sure.discard(holder)
-            await self._journals.drop(holder, [version.record.id])
+            # A second try goes alone, so that a record which cannot be dropped holds up no others.
+            if holder in version.sure and version.record.is_small:
+                version.sure.remove(holder)
+                await self._journals.drop_with_others(holder, version.record.id)
+            else:
+                version.sure.discard(holder)
+                await self._journals.drop(holder, [version.record.id])
             version.maybe.discard(holder)
 
         async with entry.tidying:

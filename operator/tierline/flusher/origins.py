@@ -29,6 +29,8 @@ class Origins:
         self._failures: dict[str, tuple[float, str]] = {}
         # By location. It is kept in the journal, so that writes are buffered after a restart during an outage.
         self.verdicts = dict(journal.identity.foreseeable)
+        # The same for locations of which all is known, since each write asks three times.
+        self._probed: dict[str, Traits] = {}
 
     async def close(self) -> None:
         for probe in self._probes.values():
@@ -89,15 +91,18 @@ class Origins:
 
     async def probed_traits(self, name: str) -> Traits:
         """The same, after a short wait for the probe if nothing is known."""
-        if (probe := self.probe(name)) and location_of(self.check(name)) not in self.verdicts:
+        if traits := self._probed.get(location := location_of(self.check(name))):
+            return traits
+        if self._knows_all(location):
+            return self._probed.setdefault(location, self.traits(name))
+        if (probe := self.probe(name)) and location not in self.verdicts:
             await asyncio.wait([probe], timeout=_PROBE_WAIT_SECONDS)
         return self.traits(name)
 
     def probe(self, name: str) -> asyncio.Task[None] | None:
         """Start finding out, unless all is known or it has just failed."""
         location = location_of(self.check(name))
-        known = all(location + end in self.verdicts for end in _SUFFIXES.values())
-        if known or asyncio.get_running_loop().time() < self._failures.get(location, (0, ""))[0]:
+        if self._knows_all(location) or asyncio.get_running_loop().time() < self._failures.get(location, (0, ""))[0]:
             return None
         if location not in self._probes or self._probes[location].done():
             self._probes[location] = asyncio.create_task(self._probe(name, location))
@@ -107,12 +112,16 @@ class Origins:
         """One sighting that an origin lacks a trait outweighs any number of the opposite."""
         for location, verdict in verdicts.items():
             self.verdicts[location] = verdict and self.verdicts.get(location, True)
+        self._probed.clear()
         with suppress(StoreError):
             await self._journal.note(foreseeable=dict(self.verdicts))
 
     async def distrust(self, name: str, trait: str) -> None:
         log.error("a flush showed that the origin of %s lacks %s; such writes now wait for it", name, trait)
         await self.learn({location_of(self.check(name)) + _SUFFIXES[trait]: False})
+
+    def _knows_all(self, location: str) -> bool:
+        return all(location + end in self.verdicts for end in _SUFFIXES.values())
 
     async def _probe(self, name: str, location: str) -> None:
         try:

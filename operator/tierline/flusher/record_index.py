@@ -43,6 +43,9 @@ class State(Enum):
     DONE = auto()
 
 
+_COMMITTED = (State.PENDING, State.DONE)
+
+
 class Turn:
     """A first-come lock that the task which holds it may take again."""
 
@@ -98,7 +101,10 @@ class Entry:
 
     @property
     def newest(self) -> Version | None:
-        return next((one for one in reversed(self.versions) if one.state in (State.PENDING, State.DONE)), None)
+        for version in reversed(self.versions):
+            if version.state in _COMMITTED:
+                return version
+        return None
 
     @property
     def pending(self) -> Version | None:

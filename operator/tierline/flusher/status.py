@@ -2,7 +2,7 @@
 
 import heapq
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -58,14 +58,20 @@ def _is_refused(entry: Entry) -> bool:
 
 
 def _backlogs(entries: list[Entry]) -> dict[str, Backlog]:
-    backlogs: dict[str, Backlog] = {}
-    now = time.time()
+    by_dataset: defaultdict[str, list[Entry]] = defaultdict(list)
     for entry in entries:
-        one = Backlog(objects=1)
+        by_dataset[entry.slot.dataset].append(entry)
+    return {dataset: _backlog(its) for dataset, its in by_dataset.items()}
+
+
+def _backlog(entries: list[Entry]) -> Backlog:
+    size, oldest = 0, None
+    for entry in entries:
         if pending := entry.pending:
-            one = Backlog(1, pending.record.info.size if pending.record.info else 0, entry.since, now - entry.since)
-        backlogs[entry.slot.dataset] = backlogs.get(entry.slot.dataset, Backlog()) + one
-    return backlogs
+            size += pending.record.info.size if pending.record.info else 0
+            if oldest is None or entry.since < oldest:
+                oldest = entry.since
+    return Backlog(len(entries), size, oldest, 0.0 if oldest is None else time.time() - oldest)
 
 
 class Metrics(Collector):

@@ -208,6 +208,39 @@ async def test_a_failed_commit_is_refused_and_listed_until_it_is_surely_gone(fol
         assert await after_a_crash(folder) == ({kept.id: b"kept", later.id: b"later"}, False)
 
 
+async def test_a_drop_of_many_takes_one_sync_and_spares_only_those_whose_file_fails(folder, monkeypatch):
+    def sync(handle):
+        synced.append(handle)
+        if any(b"stuck" in path.read_bytes() and os.path.samestat(path.stat(), os.fstat(handle)) for path in logs):
+            raise OSError(errno.EIO, "broken")
+
+    async with aclosing(Journal(folder)) as journal:
+        stuck, beside = [await put(journal, b"stuck", "other") for _ in range(2)]
+        kept, *others = [await put(journal, b"body") for _ in range(5)]
+        synced, logs = [], list(folder.glob("data/*.log"))
+        monkeypatch.setattr(log, "_sync", sync)
+        with pytest.raises(ServiceUnavailable):
+            await journal.drop([stuck.id, *(record.id for record in others), others[0].id])
+        assert len(synced) == len(logs) == 2
+        assert journal.records.keys() == {stuck.id, beside.id, kept.id}
+
+
+async def test_a_spare_copy_leaves_memory_once_it_is_in_the_log(folder):
+    async with aclosing(Journal(folder)) as journal:
+        record = reserved(journal, b"body")
+        assert journal.hold(record.segments[0], b"body", spare=True)
+        await journal.commit(record)
+        assert journal.held(record.segments[0]) is None
+        assert await contents(journal) == {record.id: b"body"}
+
+
+async def test_a_journal_is_nearly_empty_up_to_a_quarter_of_its_capacity(folder):
+    async with aclosing(Journal(folder)) as journal:
+        await put(journal, bytes(100_000))
+        assert journal.is_nearly_empty(5 * journal.used)
+        assert not journal.is_nearly_empty(4 * journal.used)
+
+
 async def test_dropped_records_count_against_the_capacity_while_their_file_stays(folder):
     async with aclosing(Journal(folder)) as journal:
         stuck, *others = [await put(journal, bytes(100_000)) for _ in range(5)]

@@ -49,6 +49,8 @@ class _Blob:
     # Where it is: in a file of its own, in memory, or in the log with that record.
     in_file: bool = False
     held: bytes | None = None
+    # It is let go of as soon as it is in the log.
+    spare: bool = False
     logged: str = ""
 
     @property
@@ -144,13 +146,16 @@ class Journal:
         self._reserved[name] = _Reservation(owner, segments, time.monotonic())
         return [blob for blob in new if not self._blobs[blob].filled]
 
-    def hold(self, segment: Segment, body: bytes) -> bool:
-        """In place of `fill`, for the body of a small record. False if it must be filled after all."""
+    def hold(self, segment: Segment, body: bytes, spare: bool = False) -> bool:
+        """In place of `fill`, for the body of a small record. False if it must be filled after all.
+
+        A `spare` copy is not the one that will be flushed.
+        """
         blob = self._reserved_blob(segment)
         if self._log_failed or len(body) != segment.size or len(body) > min(SMALL_BODY, _HELD_BYTES - self._held):
             return False
         if not blob.filled:
-            blob.held = body
+            blob.held, blob.spare = body, spare
             self._held += len(body)
         return True
 
@@ -282,7 +287,7 @@ class Journal:
         blob = self._blobs[record.segments[0].blob] if record.segments else _Blob(0)
         await self._logged(self._groups.add(record, blob.held or b""))
         blob.logged = record.id
-        if self._held > _HELD_BYTES // 2:
+        if blob.spare or self._held > _HELD_BYTES // 2:
             self._let_go(blob)
 
     async def _logged(self, change: Awaitable[None]) -> None:
@@ -302,15 +307,24 @@ class Journal:
         return await self._io(self._log.apply, added, dropped)
 
     async def _remove(self, ids: Sequence[str]) -> None:
+        """Those in the log share a sync. A failure is raised once every record has had its turn."""
+        logged = {name: self._groups.drop(name) for name in set(ids) if name in self._log}
+        failure = None
         for name in ids:
-            if name in self._log:
-                await self._logged(self._groups.drop(name))
-            elif name in self.records:
-                await self._io(self._disk.remove_records, [name])
+            try:
+                if name in logged:
+                    await self._logged(logged[name])
+                elif name in self.records:
+                    await self._io(self._disk.remove_records, [name])
+            except ServiceUnavailable as error:
+                failure = error
+                continue
             if record := self.records.pop(name, None):
                 for segment in record.segments:
                     self._blobs[segment.blob].logged = ""
                 self._release(record.segments)
+        if failure:
+            raise failure
 
     def _let_go(self, blob: _Blob) -> None:
         self._held -= len(blob.held or b"")

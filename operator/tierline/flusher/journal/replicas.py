@@ -10,6 +10,7 @@ from typing import TypeVar
 from tierline.api.layout import Layout
 from tierline.burstbuffer.chunks import rechunk, slices
 from tierline.burstbuffer.hashing import active, ranked
+from tierline.flusher.journal.group_drop import GroupDrop
 from tierline.flusher.journal.service import JournalService
 from tierline.flusher.journal.tee import Tee
 from tierline.messages import flusher
@@ -46,11 +47,9 @@ class JournalReplicas:
         self._nodes = {member.ordinal: member.node for member in layout.members}
         self._takers = [ordinal for ordinal, member in active(layout).items() if member.durable]
         self._avoided: dict[int, float] = {}
-
-    @property
-    def can_mirror(self) -> bool:
-        """Whether a new write can be kept here and on another node."""
-        return self.me in self._takers and self.are_apart(self._takers)
+        self._group_drops = {ordinal: GroupDrop(partial(self.drop, ordinal)) for ordinal in self._to}
+        # Whether a new write can be kept here and on another node.
+        self.can_mirror = me in self._takers and self.are_apart(self._takers)
 
     def are_apart(self, holders: Iterable[int]) -> bool:
         return len({self._nodes[holder] for holder in holders}) > 1
@@ -61,8 +60,8 @@ class JournalReplicas:
     def takers(self, key: Key, beside: Iterable[int]) -> list[int]:
         """Who could take a copy on a node that has none, best first."""
         taken = {self._nodes[holder] for holder in beside}
-        order = ranked(self._takers, f"{key.dataset}/{key.key}")
-        return [ordinal for ordinal in order if self._nodes[ordinal] not in taken]
+        free = [ordinal for ordinal in self._takers if self._nodes[ordinal] not in taken]
+        return ranked(free, f"{key.dataset}/{key.key}") if len(free) > 1 else free
 
     async def confirm(self) -> None:
         """Raises unless every other member is still in this epoch."""
@@ -132,6 +131,10 @@ class JournalReplicas:
 
     async def drop(self, holder: int, ids: list[str]) -> None:
         await self._call(holder, flusher.DROP, self._service.drop, Drop(self._to[holder], ids))
+
+    async def drop_with_others(self, holder: int, name: str) -> None:
+        """Cheaper than `drop`, but it fails if that of any of the others does."""
+        await self._group_drops[holder].drop(name)
 
     async def cancel(self, holder: int, name: str) -> None:
         """Free what was staged. If this fails, the reservation expires."""

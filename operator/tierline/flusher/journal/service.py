@@ -55,7 +55,9 @@ class JournalService:
     async def reserve(self, ask: Reservation) -> list[str]:
         self._hear(ask.sender)
         lacking = self.journal.reserve(ask.sender.ordinal, ask.id, ask.segments, self._capacity())
-        return [] if lacking and ask.body is not None and self.journal.hold(ask.segments[0], ask.body) else lacking
+        if lacking and ask.body is not None and self.journal.hold(ask.segments[0], ask.body, spare=True):
+            return []
+        return lacking
 
     async def fill(self, segment: Segment, body: Body) -> Empty:
         await self.journal.fill(segment, body)

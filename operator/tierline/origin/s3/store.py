@@ -299,7 +299,7 @@ class S3Origin:
         if size <= _SMALL:
             summed = Summed(body, checksum)
             whole = b"".join([chunk async for chunk in summed])
-            query = _with_md5(query, hashlib.md5(whole, usedforsecurity=False).digest())
+            query = _with_md5(query, bytes.fromhex(md5) if md5 else hashlib.md5(whole, usedforsecurity=False).digest())
             send = partial(self._client.change, body=whole, gate=gate)
             return await self._checksums.put(query, summed.checksum, send, streamed=False)
         query = query._replace(headers={**query.headers, "content-length": str(size)})
