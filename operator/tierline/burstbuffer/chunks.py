@@ -47,6 +47,10 @@ async def rechunk(body: Body) -> AsyncIterator[bytes]:
         if not pieces and len(piece) == BUFFER_CHUNK and isinstance(piece, bytes):
             yield piece
             continue
+        if 0 < len(piece) < room:  # as it is, since joining one piece of `bytes` copies nothing
+            pieces.append(piece)
+            room -= len(piece)
+            continue
         view = memoryview(piece)
         while len(view) >= room:
             yield b"".join([*pieces, view[:room]])

@@ -18,6 +18,9 @@ class Draft(Protocol):
     def tee(self, body: Body) -> Body:
         """`body` unchanged, copied into the draft as it passes. A failing tier does not fail the body."""
 
+    def hold(self, data: bytes) -> None:
+        """In place of `tee`, for a small PUT that is in memory anyway. It takes no room until it is kept."""
+
     def discard(self) -> None:
         """Free what was not kept. Safe to repeat."""
 

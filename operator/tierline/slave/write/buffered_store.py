@@ -10,9 +10,11 @@ from itertools import accumulate
 from tierline.api.pool import Mode
 from tierline.api.tier import Medium
 from tierline.burstbuffer.store import BurstBufferStore
+from tierline.messages.flusher import SMALL_BODY
 from tierline.runtime.daemon import Daemon
+from tierline.runtime.heap import keep_freed_chunks
 from tierline.slave.protocols import Draft, LocalCopies
-from tierline.store import ALWAYS, Attributes, Body, Checksum, Condition, FullStore, ObjectInfo, Part
+from tierline.store import ALWAYS, Attributes, Body, Checksum, Condition, FullStore, ObjectInfo, Part, body_of, exactly
 
 _MEDIA: dict[Mode, tuple[Medium, ...]] = {"ALW": ("Memory", "SSD", "HDD"), "ADW": ("SSD", "HDD"), "BLD": ("Memory",)}
 # Uploads that were given up, or completed through another node, must not hold tier space for ever.
@@ -28,6 +30,7 @@ class _PartCopy:
 class LocalCopyStore(BurstBufferStore):
     def __init__(self, daemon: Daemon, dataset: str, origin: FullStore, local: LocalCopies) -> None:
         super().__init__(daemon, dataset, origin)
+        keep_freed_chunks()  # each write passes through the heap in chunks
         self._local = local
         self._uploads: dict[str, dict[int, _PartCopy]] = {}
         self._keeping: set[asyncio.Task[bool]] = set()
@@ -51,7 +54,8 @@ class LocalCopyStore(BurstBufferStore):
         *,
         checksum: Checksum = "",
     ) -> ObjectInfo:
-        with self._drafting(body, size) as (draft, teed, needs_memcached):
+        whole = b"".join([chunk async for chunk in exactly(body, size)]) if size <= SMALL_BODY else None
+        with self._drafting(body if whole is None else whole, size) as (draft, teed, needs_memcached):
             info = await super().put(
                 key, teed, size, attributes, condition, spill and needs_memcached, checksum=checksum
             )
@@ -96,11 +100,16 @@ class LocalCopyStore(BurstBufferStore):
         await super().abort_upload(key, upload)
 
     @contextmanager
-    def _drafting(self, body: Body, size: int) -> Iterator[tuple[Draft | None, Body, bool]]:
+    def _drafting(self, body: Body | bytes, size: int) -> Iterator[tuple[Draft | None, Body, bool]]:
         """A draft, the body that fills it, and whether Memcached gets a copy. A failed write leaves no draft."""
         draft, needs_memcached = self._draft(size)
         try:
-            yield draft, draft.tee(body) if draft else body, needs_memcached
+            if isinstance(body, bytes):
+                if draft:
+                    draft.hold(body)
+                yield draft, body_of(body), needs_memcached
+            else:
+                yield draft, draft.tee(body) if draft else body, needs_memcached
         except BaseException:
             if draft:
                 draft.discard()

@@ -27,13 +27,18 @@ writer = ContextVar("writer", default="")
 
 class Draft:
     def __init__(self, tier: AnyTier, transit: Transit, size: int) -> None:
-        name = secrets.token_hex(8)
         self.tier, self.size = tier, size
-        self.blocks = [BlockId(DRAFTS, "", name, "", size, index) for index in range(block_count(size))]
+        self.blocks: list[BlockId] = []
+        self.held = b""
         self._transit = transit
         self._abandoned = False
 
+    def hold(self, data: bytes) -> None:
+        self.held = data
+
     async def tee(self, body: Body) -> AsyncIterator[Chunk]:
+        name = secrets.token_hex(8)
+        self.blocks = [BlockId(DRAFTS, "", name, "", self.size, index) for index in range(block_count(self.size))]
         at, buffer = 0, None
         try:
             async for chunk in body:
@@ -83,6 +88,8 @@ class Copies:
 
     async def keep(self, info: ObjectInfo, drafts: Sequence[tuple[int, protocols.Draft]]) -> bool:
         placed = sorted(cast(Sequence[tuple[int, Draft]], drafts), key=lambda pair: pair[0])
+        if placed and (draft := placed[0][1]).held:
+            return await self._keep_held(self._dataset.block(info, 0), draft)
         # Each draft block, with its offset in the object, under every block of the object that it overlaps.
         overlaps: dict[int, list[tuple[int, BlockId, AnyTier]]] = {}
         for offset, draft in placed:
@@ -96,6 +103,14 @@ class Copies:
             for _, draft in placed:
                 draft.discard()
         return sum(kept) == block_count(info.size)
+
+    async def _keep_held(self, block: BlockId, draft: Draft) -> bool:
+        if self._dataset.retired or not self._transit.try_reserve(DRAFTS, block.size):
+            return False
+        try:
+            return await draft.tier.store(block, bytearray(draft.held))
+        finally:
+            self._transit.release(DRAFTS, block.size)
 
     async def _keep(self, block: BlockId, pieces: list[tuple[int, BlockId, AnyTier]]) -> bool:
         if self._dataset.retired or not self._transit.try_reserve(DRAFTS, 2 * block.size):

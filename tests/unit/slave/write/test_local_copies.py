@@ -46,6 +46,20 @@ async def test_drafts_become_the_blocks_that_they_cover(open_tiers, medium, part
     assert transit.used == 0
 
 
+@pytest.mark.parametrize("medium", ["Memory", "SSD"])
+async def test_a_small_body_enters_its_tier_only_when_it_is_kept(open_tiers, medium):
+    tiers, transit = await open_tiers("32Mi"), Transit()
+    copies = Copies(DATASET, tiers, transit, permanent_writers=())
+    draft = copies.draft(1000, [medium])
+    draft.hold(DATA[:1000])
+    assert not draft.tier.blocks
+
+    assert await copies.keep(ObjectInfo("key", 1000, "e", 0), [(0, draft)])
+
+    [block] = draft.tier.blocks
+    assert (block.dataset, (await draft.tier.load(block))[:], transit.used) == ("data", DATA[:1000], 0)
+
+
 async def test_a_failed_body_or_an_evicted_draft_leaves_nothing(open_tiers):
     tiers, transit = await open_tiers("32Mi"), Transit()
     copies, memory = Copies(DATASET, tiers, transit, permanent_writers=()), tiers.named["memory"]
