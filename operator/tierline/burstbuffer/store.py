@@ -11,6 +11,8 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, 
 from contextlib import aclosing, asynccontextmanager, suppress
 from typing import TypeVar
 
+from msgspec.structs import replace
+
 from tierline.bounded_map import BoundedMap
 from tierline.burstbuffer.chunks import slices
 from tierline.burstbuffer.hashing import active, owner
@@ -20,6 +22,7 @@ from tierline.messages import flusher
 from tierline.messages.config import PoolConfig
 from tierline.messages.flusher import (
     BUFFERED_UPLOAD,
+    NOT_SERVING,
     SMALL_BODY,
     Change,
     Found,
@@ -31,7 +34,7 @@ from tierline.messages.flusher import (
     Write,
 )
 from tierline.rpc.calls import Call
-from tierline.runtime.daemon import Daemon, background
+from tierline.runtime.daemon import Daemon
 from tierline.store import (
     ALWAYS,
     Attributes,
@@ -58,6 +61,8 @@ _COMPLETE_TIMEOUT = 3600
 _CLASH_SECONDS = 2.0
 _HINT_SECONDS = 1.0
 _PASS_OVER_SECONDS = 3.0
+_SERVING_SECONDS = 0.1
+_TAKEOVER_POLL_SECONDS = 0.25
 
 
 class BurstBufferStore:
@@ -66,6 +71,7 @@ class BurstBufferStore:
         self._memcached = Memcached(lambda: daemon.config.current.key)
         self._found: BoundedMap[str, Found] = BoundedMap(20_000)
         self._silent_until: dict[str, float] = {}
+        self._serving_until: dict[str, float] = {}
 
     async def close(self) -> None:
         self._memcached.close()
@@ -133,9 +139,10 @@ class BurstBufferStore:
         # Only the owner can test a condition against writes that are under way.
         if self.pool.spec.mode != "BLD" or condition != ALWAYS:
             ask = Write(self._dataset, key, segment, attributes, condition, checksum=checksum)
+            if size <= SMALL_BODY:
+                return await self._put_small(ask, b"".join([chunk async for chunk in body]))
             async with self._at_owner(key) as address:
-                data = b"".join([chunk async for chunk in body]) if size <= SMALL_BODY else body
-                return await self._rpc.upload(address, flusher.PUT, ask, data, _WRITE_TIMEOUT, size)
+                return await self._rpc.upload(address, flusher.PUT, ask, body, _WRITE_TIMEOUT, size)
         async with self._at_owner(key) as address:
             await self._rpc.call(address, flusher.SETTLE, Key(self._dataset, key), _WRITE_TIMEOUT)
         info = await self._origin.put(key, body, size, attributes, checksum=checksum)
@@ -230,6 +237,25 @@ class BurstBufferStore:
         segment = Segment(uuid.uuid4().hex, size)
         return segment, self._memcached.tee(self.pool, segment, body)
 
+    async def _put_small(self, ask: Write, data: bytes) -> ObjectInfo:
+        """An owner that has only just taken a write is not asked first whether it serves."""
+
+        async def send(ask: Write, known: str = "") -> ObjectInfo:
+            async with self._at_owner(ask.key, known) as address:
+                info = await self._rpc.upload(address, flusher.PUT, ask, data, _WRITE_TIMEOUT, len(data))
+            self._serving_until[address] = time.monotonic() + _SERVING_SECONDS
+            return info
+
+        address = self._owner(ask.key) if self._serving_until and active(self.pool.layout) else ""
+        if time.monotonic() < self._serving_until.get(address, 0) and self._rpc.has_channel(address):
+            try:
+                return await send(replace(ask, unasked=True), address)
+            except StoreError as error:
+                if error.code != NOT_SERVING:
+                    raise
+                self._serving_until.pop(address, None)
+        return await send(ask)
+
     async def _read_durable(
         self, info: ObjectInfo, start: int, stop: int, pending: bool
     ) -> AsyncGenerator[tuple[Chunk, bool], None]:
@@ -290,20 +316,40 @@ class BurstBufferStore:
         return found
 
     @asynccontextmanager
-    async def _at_owner(self, key: str) -> AsyncIterator[str]:
+    async def _at_owner(self, key: str, known: str = "") -> AsyncIterator[str]:
         """The owner, once it serves. A write cannot be sent twice, so the waiting is done beforehand."""
-
-        async def give_up_on_takeover() -> None:  # a dead node never closes its connections
-            async for _ in self._daemon.config.versions():
-                if address not in (self.pool.shards[member.ordinal].flusher for member in self.pool.layout.members):
-                    raise SlowDown("the shard that had the write was taken over; try again")
 
         if self.pool.closing:
             raise SlowDown("the burst buffer is being deleted, and takes no more writes")
-        _, address = await self._look_up(key)
+        address = known or (await self._look_up(key))[1]
         self._found.pop(key)
-        async with background(give_up_on_takeover()):
-            yield address
+        loop = asyncio.get_running_loop()
+        timer: asyncio.TimerHandle
+
+        def give_up_on_takeover() -> None:  # a dead node never closes its connections
+            nonlocal timer
+            if self._is_member(address):
+                timer = loop.call_later(_TAKEOVER_POLL_SECONDS, give_up_on_takeover)
+            else:
+                limit.reschedule(0)
+
+        timer = loop.call_later(_TAKEOVER_POLL_SECONDS, give_up_on_takeover)
+        try:
+            async with asyncio.timeout(None) as limit:
+                yield address
+        except TimeoutError:
+            if limit.expired():
+                raise SlowDown("the shard that had the write was taken over; try again") from None
+            raise
+        finally:
+            timer.cancel()
+
+    def _is_member(self, address: str) -> bool:
+        try:
+            pool = self.pool
+        except ServiceUnavailable:
+            return False
+        return any(pool.shards[member.ordinal].flusher == address for member in pool.layout.members)
 
     async def _ask(self, method: Call[Write, T], ask: Write, timeout: float = _WRITE_TIMEOUT) -> T:
         async with self._at_owner(ask.key) as address:

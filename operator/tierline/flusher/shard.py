@@ -26,7 +26,7 @@ from tierline.flusher.origins import Origins
 from tierline.flusher.uploads import Uploads
 from tierline.messages import flusher
 from tierline.messages.config import Config, PoolConfig
-from tierline.messages.flusher import Change, Key, Listing, OpenUploads, Range
+from tierline.messages.flusher import NOT_SERVING, Change, Key, Listing, OpenUploads, Range, Write
 from tierline.origin.base import GRACE_SECONDS
 from tierline.runtime.daemon import Daemon
 from tierline.store import Chunk, StoreError
@@ -179,10 +179,13 @@ class Shard:
         return await work(await self._owning(ask))
 
     async def _write(self, ask: Key, work: Callable[[Term], Coroutine[Any, Any, T]]) -> T:
+        term = None
         try:
             term = await self._owning(ask)
             return await term.owner.lease.run(work(term))
         except ServiceUnavailable as error:
+            if not term and isinstance(ask, Write) and ask.unasked:
+                raise StoreError.of(NOT_SERVING, 503, str(error)) from error
             raise SlowDown(f"neither the burst buffer nor the origin can take the write now: {error}") from error
 
     async def _changes(self, ask: Listing) -> list[Change]:

@@ -10,6 +10,8 @@ from tierline.store import ALWAYS, Attributes, Checksum, Condition, ObjectInfo, 
 BUFFERED_UPLOAD = "buffered-"
 # A body up to this size travels whole, with its call, and is journaled with its record.
 SMALL_BODY = 128 * 1024
+# The code of a refusal that came before anything was done, so that the write may be sent again.
+NOT_SERVING = "NotServing"
 
 
 class Segment(Struct, frozen=True, array_like=True):
@@ -46,6 +48,8 @@ class Write(Key, frozen=True):
     number: int = 0
     parts: list[Part] = []
     checksum: Checksum = ""
+    # The sender has not asked whether the shard serves the key. If it does not, the answer is `NOT_SERVING`.
+    unasked: bool = False
 
 
 class Spilled(Key, frozen=True):

@@ -67,6 +67,11 @@ class RpcClient:
     def draining(self, address: str) -> bool:
         return time.monotonic() < self._draining.get(address, 0.0)
 
+    def has_channel(self, address: str) -> bool:
+        """If so, the process there has not been seen to end or to miss a call."""
+        channel = self._channels.get(address)
+        return bool(channel and channel.usable)
+
     async def call(self, address: str, method: Call[Request, Reply], request: Request, timeout: float = 10) -> Reply:
         if method.frequent and (reply := await self._on_channel(address, method.name, request, b"", timeout)):
             return msgpack.decode(reply, type=method.reply)

@@ -11,7 +11,7 @@ from tests.integration.flusher.conftest import MIB, code_of, data
 from tests.integration.slave.helpers import frozen
 from tests.support.clients import NO_RETRIES
 from tests.support.processes import eventually
-from tierline.messages.flusher import LOOKUP, Key
+from tierline.messages.flusher import DELETE, LOOKUP, NOT_SERVING, Key, Write
 from tierline.store import StoreError
 
 
@@ -353,6 +353,15 @@ def test_a_shard_that_cannot_confirm_its_epoch_answers_for_no_key(open_bucket, p
     bucket.put(ask.key, b"the configuration's word is enough; with no second journal it waits for the origin")
 
 
+def test_a_shard_says_that_it_does_not_serve_only_to_a_slave_that_has_not_asked(open_bucket, pool):
+    bucket, codes = open_bucket(), []
+    for unasked in (False, True):
+        with pytest.raises(StoreError) as refusal:
+            pool.flushers[0].call(DELETE, Write(bucket.name, bucket.key_of(1), unasked=unasked))
+        codes.append(refusal.value.code)
+    assert codes == ["SlowDown", NOT_SERVING]
+
+
 def test_shards_that_are_stopped_together_while_their_pool_closes_stay_to_say_that_it_is_empty(open_bucket, lake):
     bucket = open_bucket()
     pool, flushers = bucket.pool, bucket.pool.flushers[:2]
@@ -374,5 +383,4 @@ def test_shards_that_are_stopped_together_while_their_pool_closes_stay_to_say_th
     finally:
         pool.closing = False
         pool.configure()
-        codes = [flusher.stop() for flusher in flushers]
-    assert codes == [0, 0]
+    assert [flusher.child.wait(90) for flusher in flushers] == [0, 0]
