@@ -157,7 +157,10 @@ class RpcServer:
         channel = web.WebSocketResponse(timeout=0.1, compress=False, max_msg_size=MAX_BATCH)
         if not (transport := http.transport):
             return web.Response(status=503)
-        await channel.prepare(http)
+        try:
+            await channel.prepare(http)
+        except ConnectionError:  # the caller has left
+            return web.Response(status=503)
         outbox = self._channels[transport] = Outbox(channel, msgpack.encode)
         try:
             with suppress(AccessDenied, DecodeError):  # the caller falls back on HTTP, and is told the cause there
