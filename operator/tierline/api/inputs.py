@@ -23,7 +23,7 @@ _ENTRY = re.compile(rf"(?:{_BRACKETS}|{_BRACES}|[^,\n])+")
 _FIELD = re.compile(rf"{_BRACKETS}|({_BRACES}|[{{}}])")
 _INDEX = re.compile(r"\{index(?::(?:0([0-9]{1,2}))?d?)?\}")
 _URL = re.compile(r"s3://([^/]*)/?(.*)", re.DOTALL)
-_DATASET = re.compile(r"[a-z0-9](?:[a-z0-9.-]{0,251}[a-z0-9])?")
+DATASET_NAME = re.compile(r"[a-z0-9](?:[a-z0-9.-]{0,251}[a-z0-9])?")
 _TOKEN = re.compile(rf"\[([^!/])\]|({_BRACKETS}|[*?])|(.)", re.DOTALL)
 _SPECIAL = re.compile(r"[*?\[{},]")
 
@@ -42,7 +42,7 @@ class Input:
         if not match:
             raise _invalid(url, "it must start with s3://, as in s3://DATASET/KEY")
         dataset, pattern = match.groups()
-        if not _DATASET.fullmatch(dataset):
+        if not DATASET_NAME.fullmatch(dataset):
             raise _invalid(url, "a Dataset's name must follow s3://, in lower-case letters, digits, '-' and '.'")
         if problem := _problem(pattern):
             raise _invalid(url, problem)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import permutations
 from pathlib import PurePosixPath
 
-from tierline.api.inputs import MAX_KEY_BYTES
+from tierline.api.inputs import DATASET_NAME, MAX_KEY_BYTES
 from tierline.api.texts import ABSOLUTE_PATH
 
 MAX_MOUNTS = 16
@@ -21,7 +21,7 @@ AGENT_FOLDER = "/var/run/tierline-mounts"
 # A socket there that the agent opens once it serves every mount.
 READY_SOCKET = "ready"
 
-_URL = re.compile(r"s3://([a-z0-9](?:[a-z0-9.-]{0,251}[a-z0-9])?)(?:/(.*))?", re.DOTALL)
+_URL = re.compile(rf"s3://({DATASET_NAME.pattern})(?:/(.*))?", re.DOTALL)
 _RUNTIMES_OWN = re.compile(r"/(etc)?|/(proc|sys|dev)(/.*)?")
 
 
