@@ -1,5 +1,6 @@
 """What status, locate and doctor make of a cluster's answers."""
 
+import asyncio
 import io
 import json
 
@@ -11,12 +12,14 @@ from tests.support.refusals import dataset, pool, profile, tier
 from tierline.api import names
 from tierline.api.resources import parse_resource
 from tierline.api.status import Reason
-from tierline.cli.cluster.doctor_facts import Facts
+from tierline.cli.cluster.doctor_facts import Facts, examine
 from tierline.cli.cluster.doctor_findings import FIXES, diagnose
 from tierline.cli.cluster.locate import places, print_places
 from tierline.cli.cluster.overview import overview
 from tierline.cli.cluster.overview_tables import print_overview
 from tierline.controller.status.obstacles import refused
+from tierline.kube import kinds
+from tierline.kube.client import KubeError
 from tierline.kube.clock import stamp
 from tierline.messages import master
 from tierline.messages.scratch import JobClass, ScratchStatus
@@ -149,6 +152,65 @@ def test_doctor_quotes_the_refusal_of_the_releases_own_pods():
     deployment = {"metadata": {"name": "tierline-operator"}, "status": {"conditions": [failure]}}
     found = {one.subject: one.message for one in findings(release_pods=[], release_deployments=[deployment])}
     assert found["operator"] == "the API server refuses its pods: exceeded quota: compute"
+
+
+def mounting(name, phase="Pending", **spec):
+    found = pod(name, **spec) | {"status": {"phase": phase}}
+    found["metadata"]["annotations"] = {names.MOUNT: "s3://sales=/data"}
+    return found
+
+
+def plugin(node, ready=True):
+    status = {"conditions": [{"type": "Ready", "status": str(ready)}]}
+    return {"metadata": {"name": f"plugin-{node}"}, "spec": {"nodeName": node}, "status": status}
+
+
+class Cluster:
+    """`plugins` is None if the plugin is not installed, or else its pods or a refusal to list them."""
+
+    def __init__(self, items, plugins):
+        self.items, self.plugins = items, plugins
+
+    async def request(self, *_):
+        return {"major": "1", "minor": "34"}
+
+    async def get(self, kind, *_):
+        driver = {"metadata": {"annotations": {names.PLUGIN_NAMESPACE: "kube-system"}}}
+        return driver if kind == kinds.CSI_DRIVER and self.plugins is not None else None
+
+    async def find(self, kind, namespace, *_):
+        if namespace == "team":
+            return [one for one in self.items if one["kind"] == kind.name]
+        assert (kind, namespace) == (kinds.POD, "kube-system")
+        if isinstance(self.plugins, KubeError):
+            raise self.plugins
+        return self.plugins
+
+
+MOUNTING_JOB = {"kind": "Job", "metadata": {"name": "j"}, "spec": {"template": mounting("")}}
+ON_N1 = [mounting("a", nodeName="n1"), mounting("b", nodeName="n1")]
+PLUGINS = {
+    "not needed": ([pod("a", nodeName="n1"), mounting("done", "Succeeded")], None, None),
+    "not installed": ([MOUNTING_JOB], None, ("problem", "for Job j", "mount.enabled=true")),
+    "its pods refused": ([MOUNTING_JOB], [], ("problem", "has no pods", "privileged")),
+    "ready nowhere": ([MOUNTING_JOB], [plugin("n1", False)], ("problem", "plugin-n1 is not ready", "describe")),
+    "not on the node": (
+        ON_N1,
+        [plugin("n2")],
+        ("problem", "n1, so there is no new mount for Pod a and 1", "tolerations"),
+    ),
+    "not ready there": (ON_N1, [plugin("n1", False), plugin("n2")], ("problem", "not ready", "logs plugin-n1")),
+    "not ready elsewhere": (ON_N1, [plugin("n1"), plugin("n2", False)], ("ok", "1 of 2", "")),
+    "not to be seen": (ON_N1, KubeError(403, "forbidden"), ("skipped", "forbidden", "")),
+}
+
+
+@pytest.mark.parametrize(("items", "plugins", "expected"), PLUGINS.values(), ids=list(PLUGINS))
+def test_doctor_checks_the_csi_plugin_where_mounts_are_asked_for(items, plugins, expected):
+    facts = asyncio.run(examine(Cluster(items, plugins), "team"))
+    found = [one for one in diagnose(facts) if "CSI plugin" in one.subject]
+    assert [one.level for one in found] == ([expected[0]] if expected else [])
+    assert all(expected[1] in one.message and expected[2] in one.fix for one in found)
 
 
 def test_doctor_has_a_fix_for_every_reason_that_needs_one():

@@ -10,6 +10,7 @@ from tierline.cli.cluster.overview import ask_master, read_resources
 from tierline.controller.manifests.common import RESTRICTED
 from tierline.kube import kinds
 from tierline.kube.client import Kube, KubeError
+from tierline.kube.conditions import condition
 from tierline.kube.kinds import Manifest
 from tierline.messages import master
 
@@ -47,6 +48,24 @@ class Facts:
     cache: master.Status | str | None = None
     pods: list[Manifest] = field(default_factory=list)
     jobs: list[Manifest] = field(default_factory=list)
+    # The CSI plugin's namespace, or "" if it is not installed. It is looked for only if a mount is asked for.
+    plugin: str | None = None
+    plugin_pods: list[Manifest] | None = None
+
+    def mounting(self) -> list[Manifest]:
+        """The Jobs and pods that ask for a mount, and have not ended. A Job's pods may have been refused."""
+
+        def asks(meta: Manifest) -> bool:
+            return names.MOUNT in meta.get("annotations", {}) and names.PROFILE_LABEL in meta.get("labels", {})
+
+        jobs = [job for job in self.jobs if asks(job["spec"]["template"].get("metadata", {}))]
+        return [one for one in (*jobs, *(pod for pod in self.pods if asks(pod["metadata"]))) if not has_ended(one)]
+
+
+def has_ended(item: Manifest) -> bool:
+    if item["kind"] == kinds.JOB.name:
+        return bool(condition(item, "Complete") or condition(item, "Failed"))
+    return item["status"].get("phase") in ("Succeeded", "Failed")
 
 
 async def examine(kube: Kube, namespace: str) -> Facts:
@@ -83,6 +102,13 @@ async def examine(kube: Kube, namespace: str) -> Facts:
         facts.cache = await ask_master(kube, namespace, master.STATUS, master.StatusQuery())
     facts.pods = await allowed("pods", kube.find(kinds.POD, namespace)) or []
     facts.jobs = await allowed("Jobs", kube.find(kinds.JOB, namespace)) or []
+    if facts.mounting():
+        facts.plugin = await allowed("the CSI plugin", _plugin_namespace(kube))
+    if facts.plugin:
+        plugins = kube.find(
+            kinds.POD, facts.plugin, f"app.kubernetes.io/name=tierline,{names.COMPONENT_LABEL}=csi-plugin"
+        )
+        facts.plugin_pods = await allowed("the CSI plugin's pods", plugins)
     facts.now = time.time()
     return facts
 
@@ -90,6 +116,11 @@ async def examine(kube: Kube, namespace: str) -> Facts:
 async def _release_namespace(kube: Kube) -> str:
     found = await kube.get(kinds.WEBHOOKS, None, names.WEBHOOK)
     return str(found["webhooks"][0]["clientConfig"]["service"]["namespace"]) if found else ""
+
+
+async def _plugin_namespace(kube: Kube) -> str:
+    found = await kube.get(kinds.CSI_DRIVER, None, names.CSI_DRIVER)
+    return str(found["metadata"].get("annotations", {}).get(names.PLUGIN_NAMESPACE, "")) if found else ""
 
 
 async def _try_admission(kube: Kube, namespace: str) -> str:

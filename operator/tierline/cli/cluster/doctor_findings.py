@@ -7,13 +7,12 @@ from typing import Literal
 from tierline.api import names
 from tierline.api.profile import SchedulingProfileSpec
 from tierline.api.status import Reason
-from tierline.cli.cluster.doctor_facts import Facts
+from tierline.cli.cluster.doctor_facts import Facts, has_ended
 from tierline.cli.cluster.overview import readiness
 from tierline.controller.status.obstacles import FIX, refusal_of
 from tierline.controller.status.workloads import is_ready, pod_trouble
 from tierline.kube import kinds
 from tierline.kube.clock import seconds_of
-from tierline.kube.conditions import condition
 from tierline.kube.gates import gated_at, is_gated
 from tierline.kube.kinds import Manifest
 
@@ -68,7 +67,8 @@ def diagnose(facts: Facts) -> list[Finding]:
     if not facts.definitions:
         return [Finding("problem", "CRDs", "Tierline's CRDs are not in this cluster", _INSTALL)]
     skipped = [Finding("skipped", what, why) for what, why in facts.denied.items()]
-    return [*_cluster(facts), *_release(facts), *_resources(facts), *_cache(facts), *_workloads(facts), *skipped]
+    checks = _cluster, _release, _resources, _cache, _plugin, _workloads
+    return [*(finding for check in checks for finding in check(facts)), *skipped]
 
 
 def _cluster(facts: Facts) -> Iterator[Finding]:
@@ -143,30 +143,66 @@ def _cache(facts: Facts) -> Iterator[Finding]:
         yield Finding("ok", "master", f"hears from {len(facts.cache.slaves)} slaves")
 
 
+def _plugin(facts: Facts) -> Iterator[Finding]:
+    def problem(why: str, items: list[Manifest], fix: str) -> Finding:
+        return Finding("problem", "CSI plugin", f"{why}, so there is no new mount for {_subject(items)}", fix)
+
+    mounting, plugins = facts.mounting(), facts.plugin_pods
+    if facts.plugin == "":
+        yield problem("is not installed", mounting, "upgrade the chart with --set mount.enabled=true")
+    if plugins is None:
+        return
+    describe = f"kubectl -n {facts.plugin} describe daemonset/{names.CSI_DAEMON_SET}"
+    if not plugins:
+        yield problem(
+            "has no pods", mounting, f"see `{describe}`; the chart's mount.namespace must allow privileged pods"
+        )
+        return
+    served = {one["spec"].get("nodeName") for one in plugins if is_ready(one)}
+    unserved: dict[str, list[Manifest]] = {}
+    for item in mounting:
+        if (node := item["spec"].get("nodeName")) and node not in served:
+            unserved.setdefault(node, []).append(item)
+    for node, pods in unserved.items():
+        if there := next((one for one in plugins if one["spec"].get("nodeName") == node), None):
+            name = there["metadata"]["name"]
+            yield problem(f"{name} {pod_trouble(there)}", pods, f"see `kubectl -n {facts.plugin} logs {name}`")
+        else:
+            fix = f"let the chart's mount.nodeSelector and mount.tolerations take in that node, and see `{describe}`"
+            yield problem(f"has no pod on {node}", pods, fix)
+    if not (served or unserved):
+        yield problem(f"{plugins[0]['metadata']['name']} {pod_trouble(plugins[0])}", mounting, f"see `{describe}`")
+    elif not unserved:
+        yield Finding("ok", "CSI plugin", f"{sum(map(is_ready, plugins))} of {len(plugins)} pods ready")
+
+
+def _subject(items: list[Manifest]) -> str:
+    return f"{items[0]['kind']} {items[0]['metadata']['name']}" + (f" and {len(items) - 1} more" if items[1:] else "")
+
+
 def _workloads(facts: Facts) -> Iterator[Finding]:
     """One finding for each kind of trouble, since a Job's pods all have the same."""
-    found: dict[tuple[str, str], list[str]] = {}
+    found: dict[tuple[str, str], list[Manifest]] = {}
     for item in (*facts.jobs, *facts.pods):
         trouble = _job_trouble(item) if item["kind"] == kinds.JOB.name else _pod_trouble(item, facts)
         if trouble:
-            found.setdefault(trouble, []).append(f"{item['kind']} {item['metadata']['name']}")
-    for (message, fix), subjects in found.items():
-        yield Finding("problem", subjects[0] + (f" and {len(subjects) - 1} more" if subjects[1:] else ""), message, fix)
+            found.setdefault(trouble, []).append(item)
+    for (message, fix), items in found.items():
+        yield Finding("problem", _subject(items), message, fix)
 
 
 def _job_trouble(job: Manifest) -> tuple[str, str] | None:
     def marks(meta: Manifest) -> set[str]:
         return {*meta.get("labels", {}), *meta.get("annotations", {})} & {names.PROFILE_LABEL, names.INPUTS}
 
-    ended = condition(job, "Complete") or condition(job, "Failed")
-    if not ended and (stray := marks(job["metadata"]) - marks(job["spec"]["template"].get("metadata", {}))):
+    if not has_ended(job) and (stray := marks(job["metadata"]) - marks(job["spec"]["template"].get("metadata", {}))):
         return f"has {' and '.join(sorted(stray))} on the Job, but not on its pods", "move it to spec.template.metadata"
     return None
 
 
 def _pod_trouble(pod: Manifest, facts: Facts) -> tuple[str, str] | None:
     meta = pod["metadata"]
-    if pod["status"].get("phase") in ("Succeeded", "Failed"):
+    if has_ended(pod):
         return None
     if (profile := meta.get("labels", {}).get(names.PROFILE_LABEL)) is None:
         if names.INPUTS in meta.get("annotations", {}):
