@@ -9,18 +9,21 @@ from msgspec import DecodeError, msgpack
 
 from tierline.agent.client import WRITE_SECONDS, Client, Unreachable
 from tierline.agent.messages import Request, Response
-from tierline.agent.signing import Keys, send_signed
+from tierline.agent.signing import send_signed
 from tierline.agent.table import Table
 from tierline.agent.upstream import Upstream
 from tierline.messages.agent import INVALIDATE, MAX_KEYS, ROUTES, SETTLE, Misdirected, Written
 from tierline.rpc import calls
 from tierline.store import StoreError
 from tierline.store.errors import ServiceUnavailable
+from tierline.wire.connection import header_lines
+from tierline.wire.signer import Keys, Signer
 
 log = logging.getLogger(__name__)
 
 REFRESH_SECONDS = 1
 _REFRESH_TIMEOUT = 3
+_REGION = "us-east-1"
 
 
 class Rerouted(ServiceUnavailable, status=503, code="ServiceUnavailable"):
@@ -31,8 +34,8 @@ class Cache:
     def __init__(self, endpoint: str, rpc: str, keys: Keys, upstream: Upstream) -> None:
         # Whether a slave answered when the table was last asked for.
         self.answers = False
-        self._s3, self._rpc, self._keys = Client(endpoint), Client(f"http://{rpc}"), keys
-        self._upstream = upstream
+        self.client, self._rpc, self._keys = Client(endpoint), Client(f"http://{rpc}"), keys
+        self.signer, self._upstream = Signer(keys, _REGION, self.client.host), upstream
         self._table: Table | None = None
         self._problem = ""
         self._asked, self._refreshing = threading.Event(), threading.Lock()
@@ -70,7 +73,7 @@ class Cache:
         return Rerouted("the Dataset has just been moved or deleted; send the request again")
 
     def send(self, request: Request) -> Response:
-        response = send_signed(self._s3, request, self._keys, "us-east-1")
+        response = send_signed(self.client, request, self._keys, _REGION)
         if response.status == Misdirected.status:
             response.close()
             raise self._rerouted()
@@ -82,7 +85,7 @@ class Cache:
         message = msgpack.encode(request)
         headers = {calls.SIGNATURE_HEADER.encode(): calls.sign(self._keys.secret, method.name, message).encode()}
         target = f"/rpc/{method.name}".encode()
-        reply = self._rpc.request(b"POST", target, headers, message, len(message), timeout=timeout)
+        reply = self._rpc.request(b"POST", target, header_lines(headers), message, len(message), timeout=timeout)
         try:
             if reply.status == 200:
                 return msgpack.decode(reply.read(), type=method.reply)

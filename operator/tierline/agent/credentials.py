@@ -16,10 +16,11 @@ from urllib.parse import urlencode, urlsplit
 
 from tierline.agent.client import Client
 from tierline.agent.environment import Environment
-from tierline.agent.signing import Keys
 from tierline.s3.xml_documents import parse
 from tierline.store import StoreError
 from tierline.store.errors import AccessDenied, ServiceUnavailable
+from tierline.wire.connection import header_lines
+from tierline.wire.signer import Keys
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +100,7 @@ class Credentials:
         sts = env.client(env.get("AWS_ENDPOINT_URL_STS", "AWS_ENDPOINT_URL") or env.aws_endpoint("sts", env.region))
         body = urlencode(form).encode()
         headers = {b"content-type": b"application/x-www-form-urlencoded", b"connection": b"close"}
-        reply = sts.request(b"POST", sts.base + b"/", headers, body, len(body), timeout=_TIMEOUT)
+        reply = sts.request(b"POST", sts.base + b"/", header_lines(headers), body, len(body), timeout=_TIMEOUT)
         found = {field.tag: field.text or "" for field in parse(reply.checked().read()).iterfind(".//Credentials/*")}
         return Keys(found["AccessKeyId"], found["SecretAccessKey"], found["SessionToken"]), _expiry(found)
 
@@ -111,7 +112,7 @@ class Credentials:
         if token := token or self._env.get("AWS_CONTAINER_AUTHORIZATION_TOKEN"):
             headers[b"authorization"] = token.encode()
         target = (url.path or "/") + (f"?{url.query}" if url.query else "")
-        reply = Client(url.geturl()).request(b"GET", target.encode(), headers, timeout=_TIMEOUT)
+        reply = Client(url.geturl()).request(b"GET", target.encode(), header_lines(headers), timeout=_TIMEOUT)
         found = json.loads(reply.checked().read())
         return Keys(found["AccessKeyId"], found["SecretAccessKey"], found.get("Token", "")), _expiry(found)
 

@@ -5,20 +5,21 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime
-from urllib.parse import quote
 
 from msgspec import Struct
 
-from tierline.agent.wire import HOP_BY_HOP, BadMessage, Body, Content, whole
 from tierline.s3.errors import not_implemented
 from tierline.s3.limits import MAX_XML
 from tierline.s3.messages import Headers, decode, parse_query, whole_number
 from tierline.s3.xml_documents import DECLARATION, XML_TYPE, error_document, parse
 from tierline.store import StoreError
 from tierline.store.errors import AccessDenied, ServiceUnavailable
+from tierline.wire.bodies import Body, Content, whole
+from tierline.wire.connection import HOP_BY_HOP, BadMessage, parse_headers
+from tierline.wire.signer import PAYLOAD_HASH, canonical_path
 
 COPY_SOURCE = b"x-amz-copy-source"
-PAYLOAD_HASH = b"x-amz-content-sha256"
+READS = (b"GET", b"HEAD")
 _MAX_DOCUMENT = 16 * 1024 * 1024
 _SIGNING_HEADERS = HOP_BY_HOP | {b"host", b"authorization", b"x-amz-date", b"x-amz-security-token", b"expect"}
 _SIGNING_PARAMETERS = frozenset(
@@ -44,11 +45,11 @@ class Request(Struct, frozen=True):
 
     @property
     def reads(self) -> bool:
-        return self.method in (b"GET", b"HEAD")
+        return self.method in READS
 
     @property
     def path(self) -> bytes:
-        return quote(f"/{self.bucket}/{self.key}" if self.key else f"/{self.bucket}").encode()
+        return canonical_path(f"/{self.bucket}/{self.key}" if self.key else f"/{self.bucket}")
 
     def document(self) -> bytes:
         """The body, read whole."""
@@ -58,7 +59,8 @@ class Request(Struct, frozen=True):
             raise StoreError.of("MaxMessageLengthExceeded", 400, str(error)) from None
 
 
-def request_of(method: bytes, target: bytes, headers: Headers, body: Body) -> Request:
+def request_of(method: bytes, target: bytes, headers: Headers, body: Body | None) -> Request:
+    """It takes `headers` over."""
     path, _, text = target.partition(b"?")
     bucket, _, key = decode(path)[1:].partition("/")
     if not path.startswith(b"/") or (key and not bucket):
@@ -71,19 +73,13 @@ def request_of(method: bytes, target: bytes, headers: Headers, body: Body) -> Re
         query = {name: value for name, value in query.items() if name.lower() not in _SIGNING_PARAMETERS}
     if headers.get(PAYLOAD_HASH, b"").startswith(b"STREAMING-AWS4-ECDSA"):
         raise not_implemented("chunks signed with Signature Version 4A")
-    region = _REGION(credential or b"")
-    return Request(
-        method,
-        bucket,
-        key,
-        query,
-        {name: value for name, value in headers.items() if name not in _SIGNING_HEADERS},
-        b"" if body.done else body,
-        body.length,
-        credential is not None,
-        region[1].decode() if region else "",
-        body.on_start is not None,
-    )
+    for name in _SIGNING_HEADERS.intersection(headers):
+        del headers[name]
+    region = found[1].decode() if (found := _REGION(credential or b"")) else ""
+    if body is None:
+        return Request(method, bucket, key, query, headers, b"", 0, credential is not None, region)
+    expects = body.on_start is not None
+    return Request(method, bucket, key, query, headers, body, body.length, credential is not None, region, expects)
 
 
 def _check_expiry(query: dict[str, str]) -> None:
@@ -107,8 +103,11 @@ class Response(Struct):
     lines: bytes = b""
     length: int | None = 0
     body: Content = b""
-    headers: Headers = {}
     release: Callable[[], None] | None = None
+
+    @property
+    def headers(self) -> Headers:
+        return parse_headers(self.lines[:-2])
 
     def close(self) -> None:
         if release := self.release:

@@ -32,12 +32,15 @@ class Objects:
         if "uploads" in request.query or "uploadId" in request.query:
             return _with_origin_names(self.cache.send(cached), request, cover)
         # A slave may cut an object's parts elsewhere than the origin, so one download must not have both kinds.
-        if not (request.reads and self.origin_may_answer([cover])) or "partNumber" in request.query:
+        if not request.reads or "partNumber" in request.query:
             return self.cache.send(cached)
-        try:
-            return self.cache.send(cached) if self.cache.answers else self.upstream.send(request)
-        except Unreachable:
-            return self.upstream.send(request)
+        if self.cache.answers or not self.origin_may_answer([cover]):
+            try:
+                return self.cache.send(cached)
+            except Unreachable:
+                if not self.origin_may_answer([cover]):
+                    raise
+        return self.upstream.send(request)
 
     def origin_may_answer(self, covers: Iterable[Cover]) -> bool:
         """While no slave does. The origin of any other Dataset may lack acknowledged writes."""

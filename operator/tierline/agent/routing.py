@@ -4,6 +4,7 @@ An origin's name comes first, then a Dataset's own, and all else goes upstream. 
 lose nothing, so a slave gets only what it is known to carry out as the origin would.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -11,9 +12,11 @@ from msgspec.structs import replace
 from tierline.agent.messages import COPY_SOURCE, Request
 from tierline.agent.table import Table
 from tierline.api.origin_names import Cover
-from tierline.messages.agent import pinned_name
 from tierline.s3.headers import ORIGIN_FEATURES, STANDARD_ATTRIBUTES
+from tierline.s3.messages import decode
+from tierline.store import StoreError
 from tierline.store.errors import NoSuchUpload
+from tierline.wire.signer import canonical_path
 
 # Starts the upload ids and listing tokens that the agent hands out. They hold all that it needs, so any agent can go
 # on with them.
@@ -39,8 +42,27 @@ def route_of(table: Table, request: Request) -> Route:
         return Route(request if request.bucket in table.own_names or _keeps_a_folder(table, request) else None, None)
     # With no identity, upstream can only refuse.
     if not table.has_identity or ((request.reads or cover.dataset in table.writable) and _slave_can(request)):
-        return Route(_renamed(request, cover), cover)
+        return Route(_renamed(table, request, cover), cover)
     return Route(None, cover)
+
+
+def plain_read_path(table: Table, raw_bucket: bytes, raw_key: bytes) -> bytes | None:
+    """Where `route_of` sends a read that asks for nothing special, if that is plainly to a slave.
+
+    The names are as in the URL, with nothing but unreserved characters, slashes and percent signs.
+    """
+    escaped = 37 in raw_key
+    try:
+        bucket, key = raw_bucket.decode(), decode(raw_key) if escaped else raw_key.decode()
+    except StoreError:
+        return None
+    if key[0] == "." or "/." in key:
+        return None
+    if cover := table.cover_of(bucket, key):
+        bucket, key = table.pinned[cover.dataset], key[len(cover.prefix) :]
+    elif bucket not in table.own_names:
+        return None
+    return canonical_path(f"/{bucket}/{key}") if escaped else f"/{bucket}/{key}".encode()
 
 
 def upload_id(cover: Cover, at_slave: str) -> str:
@@ -53,7 +75,7 @@ def _continued(table: Table, request: Request, upload: str) -> Route:
     cover = table.names.covers.get(dataset)
     if not (cover and cover.bucket == request.bucket and request.key[:-1].startswith(cover.prefix)):
         raise NoSuchUpload
-    return Route(_renamed(replace(request, query=request.query | {"uploadId": at_slave}), cover), cover)
+    return Route(_renamed(table, replace(request, query=request.query | {"uploadId": at_slave}), cover), cover)
 
 
 def _keeps_a_folder(table: Table, request: Request) -> bool:
@@ -63,14 +85,20 @@ def _keeps_a_folder(table: Table, request: Request) -> bool:
     return table.leads_to_datasets(request.bucket, request.key)
 
 
-def _renamed(request: Request, cover: Cover) -> Request:
-    return replace(request, bucket=pinned_name(cover), key=request.key[len(cover.prefix) :])
+def _renamed(table: Table, request: Request, cover: Cover) -> Request:
+    return replace(request, bucket=table.pinned[cover.dataset], key=request.key[len(cover.prefix) :])
+
+
+@lru_cache(maxsize=64)
+def _origin_only(*names: bytes) -> list[bytes]:
+    return [name for name in names if name.startswith(_ORIGIN_ONLY)]
 
 
 def _slave_can(request: Request) -> bool:
     headers, method = request.headers, request.method
-    if any(name.startswith(_ORIGIN_ONLY) and value not in _DEFAULTS for name, value in headers.items()):
-        return False
+    for name in _origin_only(*headers):
+        if headers[name] not in _DEFAULTS:
+            return False
     if "." in request.key and not {".", ".."}.isdisjoint(request.key.split("/")):
         return False
     if request.reads:

@@ -15,12 +15,14 @@ from tierline.agent.environment import Environment
 from tierline.agent.mounts import Mounts, serve_mounts
 from tierline.agent.router import Router
 from tierline.agent.server import Server
-from tierline.agent.signing import Keys
+from tierline.agent.shortcut import Shortcut
 from tierline.agent.upstream import Upstream
 from tierline.api.names import RPC_PORT
 from tierline.rpc.address import join_address
+from tierline.runtime.heap import tune_for_streaming
 from tierline.runtime.logs import log_as_json
 from tierline.s3.limits import Timeouts
+from tierline.wire.signer import Keys
 
 _REQUIRED = ("TIERLINE_ENDPOINT", "TIERLINE_ACCESS_KEY_ID", "TIERLINE_SECRET_ACCESS_KEY")
 
@@ -43,7 +45,7 @@ def run_agent(listener: socket.socket, variables: Mapping[str, str], slave_rpc: 
     upstream = Upstream(environment)
     rpc = slave_rpc or join_address(urlsplit(endpoint).hostname or "", RPC_PORT)
     cache = Cache(endpoint, rpc, Keys(key_id, key), upstream)
-    server, stop = Server(Router(cache, upstream).answer), threading.Event()
+    server, stop = Server(Router(cache, upstream).answer, Shortcut(cache)), threading.Event()
     # Loopback has no congestion, and where the node's default is BBR, its pacing takes a third of the CPU.
     with suppress(OSError):
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
@@ -60,6 +62,7 @@ def run_agent(listener: socket.socket, variables: Mapping[str, str], slave_rpc: 
 def run_until_signalled(listener: socket.socket | None, slave_rpc: str | None, mounts: Mounts) -> None:
     """With no listener it serves only the mounts."""
     log_as_json("agent")
+    tune_for_streaming()
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # a connection in use takes four
     endings = {signal.SIGTERM, signal.SIGINT}

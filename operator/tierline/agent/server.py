@@ -11,11 +11,13 @@ from functools import partial
 from http import HTTPStatus
 
 from tierline.agent.messages import Request, Response, error_response, request_of
-from tierline.agent.wire import PIECE, BadMessage, Body, BodyBroke, Wire, framing, length_in, send
+from tierline.agent.shortcut import Shortcut
 from tierline.s3.errors import IncompleteBody, InvalidRequest
 from tierline.s3.messages import Headers
 from tierline.store import StoreError
 from tierline.store.errors import SlowDown
+from tierline.wire.bodies import Body, BodyBroke, send
+from tierline.wire.connection import PIECE, BadMessage, Wire, framing, length_in, parse_headers
 
 log = logging.getLogger(__name__)
 
@@ -28,8 +30,8 @@ _CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 
 class Server:
-    def __init__(self, answer: Callable[[Request], Response]) -> None:
-        self._answer = answer
+    def __init__(self, answer: Callable[[Request], Response], shortcut: Shortcut) -> None:
+        self._answer, self._shortcut = answer, shortcut
         self._room = threading.Semaphore(MAX_CONNECTIONS)
         self._busy: set[Wire] = set()
 
@@ -87,30 +89,44 @@ class Server:
     def _serve(self, wire: Wire) -> bool:
         """Whether the connection can take another request."""
         try:
-            first, headers, _ = wire.head()
+            head = wire.until(b"\r\n\r\n")
+        except BadMessage as error:
+            return _refuse(wire, error)
+        self._busy.add(wire)
+        try:
+            outcome = self._shortcut.answer(wire, head)
+            if isinstance(outcome, Response):
+                with closing(outcome):
+                    _respond(wire, outcome, head.partition(b" ")[0], reusable=True)
+                return True
+            return outcome or self._serve_in_full(wire, head)
+        finally:
+            self._busy.discard(wire)
+
+    def _serve_in_full(self, wire: Wire, head: bytes) -> bool:
+        try:
+            first, _, rest = head.partition(b"\r\n")
+            headers = parse_headers(rest)
             if not (line := _REQUEST_LINE(first)):
                 raise BadMessage("its first line is malformed")
             chunked = b"transfer-encoding" in headers
             length = length_in(headers)
         except BadMessage as error:
-            _respond(wire, error_response(InvalidRequest(f"the request is not valid HTTP: {error}")), b"GET", False)
-            return False
-        body = Body(wire, None if chunked else length or 0, chunked)
-        if headers.get(b"expect", b"").lower() == b"100-continue":
-            if body.done:
-                wire.sock.sendall(_CONTINUE)  # botocore misreads its next reply if this one comes without
-            else:
+            return _refuse(wire, error)
+        method, target, minor = line.groups()
+        body = Body(wire, length, chunked) if chunked or length else None
+        if b"expect" in headers and headers[b"expect"].lower() == b"100-continue":
+            if body:
                 body.on_start = partial(wire.sock.sendall, _CONTINUE)
-        self._busy.add(wire)
-        try:
-            with closing(self._response(line[1], line[2], headers, body)) as response:
-                reusable = body.done and line[3] == b"1" and b"close" not in headers.get(b"connection", b"").lower()
-                _respond(wire, response, line[1], reusable)
-        finally:
-            self._busy.discard(wire)
+            else:
+                wire.sock.sendall(_CONTINUE)  # botocore misreads its next reply if this one comes without
+        reusable = minor == b"1" and not (b"connection" in headers and b"close" in headers[b"connection"].lower())
+        with closing(self._response(method, target, headers, body)) as response:
+            reusable = reusable and (body is None or body.done)
+            _respond(wire, response, method, reusable)
         return reusable
 
-    def _response(self, method: bytes, target: bytes, headers: Headers, body: Body) -> Response:
+    def _response(self, method: bytes, target: bytes, headers: Headers, body: Body | None) -> Response:
         try:
             return self._answer(request_of(method, target, headers, body))
         except StoreError as error:
@@ -120,6 +136,11 @@ class Server:
         except Exception:
             log.exception("a request failed")
             return error_response(StoreError("the request failed; the agent's log says why"))
+
+
+def _refuse(wire: Wire, error: BadMessage) -> bool:
+    _respond(wire, error_response(InvalidRequest(f"the request is not valid HTTP: {error}")), b"GET", reusable=False)
+    return False
 
 
 def _respond(wire: Wire, response: Response, method: bytes, reusable: bool) -> None:

@@ -1,23 +1,15 @@
 """Signs a request anew, its body's chunks included."""
 
 import re
-import time
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from typing import NamedTuple
 
 from tierline.agent.client import Client
-from tierline.agent.messages import PAYLOAD_HASH, Request, Response
+from tierline.agent.messages import Request, Response
 from tierline.s3.errors import IncompleteBody, InvalidRequest
-from tierline.s3.sigv4 import (
-    ALGORITHM,
-    EMPTY_HASH,
-    UNSIGNED,
-    SigningKey,
-    canonical_query,
-    canonical_request,
-    sha256_hex,
-)
+from tierline.s3.sigv4 import ALGORITHM, EMPTY_HASH, UNSIGNED, SigningKey, canonical_query, sha256_hex
+from tierline.wire.connection import header_lines
+from tierline.wire.signer import PAYLOAD_HASH, Keys, Signer
 
 _SIGNED_CHUNKS = b"STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
 # A chunk's signature comes before its bytes, so a chunk is held whole. SDKs send at most 1 MiB.
@@ -26,16 +18,7 @@ _MAX_TRAILERS = 16 * 1024
 _CHUNK_LINE = re.compile(rb"(([0-9a-fA-F]{1,16});chunk-signature=)[0-9a-f]{64}\r\n").match
 _LONGEST_LINE = 100
 _TRAILER_SIGNATURE = re.compile(rb"(x-amz-trailer-signature: ?)[0-9a-f]{64}", re.IGNORECASE)
-_signing_key = lru_cache(maxsize=32)(SigningKey)
-
-
-class Keys(NamedTuple):
-    id: str
-    secret: str
-    token: str = ""
-
-    def __repr__(self) -> str:
-        return "Keys(...)"
+_signer = lru_cache(maxsize=32)(Signer)
 
 
 def send_signed(client: Client, request: Request, keys: Keys | None, region: str) -> Response:
@@ -43,25 +26,16 @@ def send_signed(client: Client, request: Request, keys: Keys | None, region: str
     path, headers, body = client.base + request.path, request.headers, request.body
     query = canonical_query(request.query.items()) if request.query else b""
     if keys:
-        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()).encode()
         # The body is not changed, so the job's own hash of it still guards it to the end.
-        headers = {PAYLOAD_HASH: EMPTY_HASH if request.length == 0 else UNSIGNED, **headers, b"x-amz-date": stamp}
-        if keys.token:
-            headers[b"x-amz-security-token"] = keys.token.encode()
-        # Proxies in front of a server may rewrite the other headers.
-        signed = [pair for pair in headers.items() if pair[0].startswith((b"x-amz-", b"content-md5", b"content-type"))]
-        signed = sorted([*signed, (b"host", client.host)])
-        key = _signing_key(keys.secret, b"%s/%s/s3/aws4_request" % (stamp[:8], region.encode()))
-        signature = key.sign(
-            stamp, sha256_hex(canonical_request(request.method, path, query, signed, headers[PAYLOAD_HASH]))
+        lines, signature, moment = _signer(keys, region, client.host).sign(
+            request.method, path, query, headers, EMPTY_HASH if request.length == 0 else UNSIGNED
         )
-        names = b";".join([name for name, _ in signed])
-        claim = b"%s Credential=%s/%s, SignedHeaders=%s" % (ALGORITHM, keys.id.encode(), key.scope, names)
-        headers[b"authorization"] = b"%s, Signature=%s" % (claim, signature)
-        if headers[PAYLOAD_HASH].startswith(_SIGNED_CHUNKS) and not isinstance(body, bytes):
-            body = _resigned(body, key, stamp, signature)
+        if not isinstance(body, bytes) and headers.get(PAYLOAD_HASH, b"").startswith(_SIGNED_CHUNKS):
+            body = _resigned(body, moment.key, moment.stamp, signature)
+    else:
+        lines = header_lines(headers)
     target = path + b"?" + query if query else path
-    return client.request(request.method, target, headers, body, request.length, request.expects_continue)
+    return client.request(request.method, target, lines, body, request.length, request.expects_continue)
 
 
 def _resigned(body: Iterable[bytes], key: SigningKey, stamp: bytes, previous: bytes) -> Iterator[bytes]:

@@ -2,7 +2,7 @@
 
 from tierline.agent.upstream import Upstream
 from tierline.api.origin_names import Cover, OriginNames
-from tierline.messages.agent import Routes
+from tierline.messages.agent import Routes, pinned_name
 
 
 class Table:
@@ -12,6 +12,7 @@ class Table:
         self.buffered = frozenset(routes.buffered)
         # The same bucket name at another server is another bucket.
         self.names = OriginNames(cover for cover in routes.covers if upstream.is_at(cover.endpoint))
+        self.pinned = {name: pinned_name(cover) for name, cover in self.names.covers.items()}
 
     def cover_of(self, bucket: str, key: str) -> Cover | None:
         """The marker of a Dataset's own folder has no key in that Dataset, and belongs to what lies around it."""

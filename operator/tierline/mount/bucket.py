@@ -5,16 +5,18 @@ from collections.abc import Callable
 from datetime import datetime
 from functools import lru_cache
 from typing import TypeVar
-from urllib.parse import quote, unquote_plus
+from urllib.parse import unquote_plus
 
 from tierline.mount.http import Endpoint, Relay, Response
+from tierline.mount.workers import Steps
 from tierline.s3.errors import MalformedXML
 from tierline.s3.headers import attributes_in, bare_etag, parse_date
 from tierline.s3.limits import MAX_PAGE
 from tierline.s3.sigv4 import canonical_query
 from tierline.s3.xml_documents import parse
-from tierline.store import ObjectInfo, Page, StoreError
+from tierline.store import Chunk, ObjectInfo, Page, StoreError
 from tierline.store.errors import VersionChanged
+from tierline.wire.signer import canonical_path
 
 T = TypeVar("T")
 
@@ -43,7 +45,7 @@ class Bucket:
         self.patience = patience or endpoint.timeout
 
     def path(self, key: str) -> bytes:
-        return f"/{self.name}/{quote(key)}".encode()
+        return canonical_path(f"/{self.name}/{key}")
 
     def patiently(self, attempt: Callable[[], T]) -> T:
         """For what may be done twice."""
@@ -55,30 +57,38 @@ class Bucket:
                 backoff.wait(error)
 
     def head(self, key: str, attributes: bool = False) -> ObjectInfo | None:
-        response = self._get(b"HEAD", self.path(key))
+        return self.endpoint.finish(self.head_steps(key, attributes))
+
+    def head_steps(self, key: str, attributes: bool = False) -> Steps[ObjectInfo | None]:
+        response = yield from self._get(b"HEAD", self.path(key), b"", b"")
         if response.status == 404:
             return None
+        if response.length is None:
+            raise StoreError(f"the endpoint does not state the size of {key}")
         return ObjectInfo(
             key,
-            int(response.header(b"content-length")),
+            response.length,
             bare_etag(response.header(b"etag")),
             _parse_date(response.header(b"last-modified")) or 0,
             attributes_in(response.headers()) if attributes else {},
         )
 
-    def read(self, key: str, etag: str, start: int, stop: int, relay: Relay | None = None) -> bytes | bytearray | None:
+    def read(self, key: str, etag: str, start: int, stop: int, relay: Relay | None = None) -> Chunk | None:
         """Those bytes of that version, or `VersionChanged`. None if they were relayed."""
+        return self.endpoint.finish(self.read_steps(key, etag, start, stop, relay))
+
+    def read_steps(self, key: str, etag: str, start: int, stop: int, relay: Relay | None = None) -> Steps[Chunk | None]:
         lines = b'If-Match: "%s"\r\nRange: bytes=%d-%d\r\n' % (etag.encode(), start, stop - 1)
-        status, _, body = self._get(b"GET", self.path(key), b"", lines, relay)
-        if status >= 400 or (body is not None and len(body) != stop - start):
+        response = yield from self._get(b"GET", self.path(key), b"", lines, stop - start, relay)
+        if response.status >= 400 or (response.body is not None and len(response.body) != stop - start):
             raise VersionChanged(f"{key} has been replaced or deleted")
-        return body
+        return response.body
 
     def list_page(self, prefix: str, delimiter: str = "", token: str | None = None, limit: int = MAX_PAGE) -> Page:
         """The page's `last` is the token for the next."""
         query = {"list-type": "2", "encoding-type": "url", "prefix": prefix, "max-keys": str(limit)}
         query |= {name: value for name, value in [("delimiter", delimiter), ("continuation-token", token)] if value}
-        response = self._get(b"GET", self.path(""), canonical_query(query.items()))
+        response = self.endpoint.finish(self._get(b"GET", self.path(""), canonical_query(query.items()), b""))
         if response.status != 200:
             raise refusal(response)
         tree = parse(bytes(response.body or b""))
@@ -106,12 +116,12 @@ class Bucket:
         return names
 
     def _get(
-        self, method: bytes, path: bytes, query: bytes = b"", lines: bytes = b"", relay: Relay | None = None
-    ) -> Response:
+        self, method: bytes, path: bytes, query: bytes, lines: bytes, size: int = 0, relay: Relay | None = None
+    ) -> Steps[Response]:
         backoff = None
         while True:
             try:
-                response = self.endpoint.read(method, path, query, lines, relay)
+                response = yield from self.endpoint.read(method, path, query, lines, size, relay)
                 if response.status < 300 or response.status in (404, 412, 416):
                     return response
                 raise refusal(response)

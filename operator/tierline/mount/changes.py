@@ -13,9 +13,10 @@ from contextlib import suppress
 from typing import TypeVar
 
 from tierline.mount.bucket import Backoff, Bucket, refusal
-from tierline.mount.http import FileRange, Headers, Response
+from tierline.mount.http import FileRange, Response
 from tierline.s3.headers import bare_etag
 from tierline.s3.limits import MAX_PARTS
+from tierline.s3.messages import Headers
 from tierline.s3.sigv4 import canonical_query
 from tierline.s3.xml_documents import document, element, parse
 from tierline.store import Attributes, ObjectInfo, StoreError
@@ -67,9 +68,7 @@ class Changes:
         }
         size = source.stop if isinstance(source, FileRange) else source.size
         if size <= MAX_SINGLE:
-            return self._commit(
-                key, mark, replaces, force, lambda fence: self._put(key, {}, stored | {**fence}, source)
-            )
+            return self._commit(key, mark, replaces, force, lambda fence: self._put(key, {}, stored | fence, source))
         begun = self._bucket.patiently(lambda: self._send(b"POST", key, {"uploads": ""}, stored))
         upload = {"uploadId": _field(begun, "UploadId")}
         try:
@@ -166,7 +165,7 @@ class Changes:
     ) -> Response:
         path = self._bucket.path(key)
         response = self._bucket.endpoint.change(method, path, canonical_query(query.items()), headers or {}, body)
-        if response.status < 300 and b"<Error>" not in (response.body or b""):
+        if response.status < 300 and b"<Error>" not in bytes(response.body or b""):
             return response
         error = refusal(response)
         raise OutcomeUnknown(str(error)) if error.status >= 500 and error.status != 501 else error

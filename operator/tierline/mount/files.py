@@ -14,6 +14,7 @@ from tierline.mount.http import Relay
 from tierline.mount.nodes import File, Folder, Nodes, Retired, failure
 from tierline.mount.protocol import FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE, FOPEN_NOFLUSH, OUT_HEADER
 from tierline.mount.staging import Draft, Staging
+from tierline.mount.workers import Steps
 from tierline.store import Chunk, StoreError
 from tierline.store.errors import PreconditionFailed, VersionChanged
 
@@ -62,11 +63,11 @@ class Files:
         if not self._changes.writable():
             raise failure(errno.EROFS)
 
-    def open(self, file: File, flags: int) -> tuple[int, int]:
+    def open(self, file: File, flags: int) -> Steps[tuple[int, int]]:
         """The handle, and how the kernel is to treat it."""
         if flags & (os.O_ACCMODE | os.O_TRUNC):
             return self._open_writer(file, flags), FOPEN_DIRECT_IO
-        preloaded = self._check_version(file, file.preload and 0 < file.size <= _SMALL)
+        preloaded = yield from self._check_version(file, file.preload and 0 < file.size <= _SMALL)
         with self._nodes.lock:
             handle = self._add_handle(file, 0)
             if preloaded:
@@ -90,7 +91,7 @@ class Files:
             draft.active.add(handle := self._add_handle(file, _WRITER))
             return file, handle, FOPEN_DIRECT_IO
 
-    def read(self, handle: int, offset: int, size: int, device: int, unique: int) -> Chunk | None:
+    def read(self, handle: int, offset: int, size: int, device: int, unique: int) -> Steps[Chunk | None]:
         """None if the reply to request `unique` has gone to `device` already."""
         file = self._file(handle)
         if draft := file.draft:
@@ -112,9 +113,9 @@ class Files:
                 return b""
             relay = None
             if count >= _WORTH_SPLICING:
-                relay = Relay(device, OUT_HEADER.pack(OUT_HEADER.size + count, 0, unique), count)
+                relay = Relay(device, OUT_HEADER.pack(OUT_HEADER.size + count, 0, unique))
             try:
-                return self._bucket.read(key, etag, offset, offset + count, relay)
+                return (yield from self._bucket.read_steps(key, etag, offset, offset + count, relay))
             except VersionChanged:
                 if (key, etag) == (file.key, file.etag):  # or else this mount has just renamed it
                     raise
@@ -209,7 +210,7 @@ class Files:
         file.opens += 1
         return handle
 
-    def _check_version(self, file: File, preload: bool) -> tuple[str, Chunk] | None:
+    def _check_version(self, file: File, preload: bool) -> Steps[tuple[str, Chunk] | None]:
         """ESTALE unless the node is the current version. With `preload`, it may return that ETag and its bytes."""
         if file.unpublished:
             return None
@@ -218,12 +219,12 @@ class Files:
             raise failure(errno.ESTALE)
         if preload:
             try:
-                data = self._bucket.read(key, etag, 0, file.size)
+                data = yield from self._bucket.read_steps(key, etag, 0, file.size)
                 self._nodes.confirm(file, asked)
                 return etag, data or b""
             except VersionChanged:
                 pass
-        info = self._bucket.head(key)
+        info = yield from self._bucket.head_steps(key)
         with self._nodes.lock:
             if file.unpublished or file.etag != etag or (info and info.etag == etag):
                 self._nodes.confirm(file, asked)
@@ -239,7 +240,7 @@ class Files:
     def _open_writer(self, file: File, flags: int) -> int:
         self.check_writable()
         if not flags & os.O_TRUNC:
-            self._check_version(file, preload=False)
+            self._bucket.endpoint.finish(self._check_version(file, preload=False))
         with self._nodes.lock:
             # An empty file stays one node, since the kernel's locks belong to the node.
             being_written = file.draft and (file.draft.active or file.draft.dirty)

@@ -13,6 +13,7 @@ from tierline.mount.files import Files
 from tierline.mount.nodes import File, Folder, Node, Nodes, Retired, failure
 from tierline.mount.protocol import MAX_NAME
 from tierline.mount.staging import Staging
+from tierline.mount.workers import Steps
 from tierline.s3.limits import MAX_KEY, MAX_PAGE
 from tierline.store import ObjectInfo
 from tierline.store.errors import PreconditionFailed
@@ -32,7 +33,7 @@ class Names:
         self._nodes, self._bucket, self._changes, self._files = nodes, bucket, changes, files
         self._staging, self._stat_cache = staging, stat_cache
 
-    def look_up(self, parent: Folder, name: str) -> Node:
+    def look_up(self, parent: Folder, name: str) -> Steps[Node]:
         key = key_of(parent, name)
         while True:
             with self._nodes.lock:
@@ -43,7 +44,7 @@ class Names:
                 # before its time, as for `mkdir`, it wants the truth.
                 if isinstance(known, Folder) and known.expires <= asked < known.seen + self._stat_cache / 2:
                     return self._nodes.hold(known)
-            info = self._bucket.head(key)
+            info = yield from self._bucket.head_steps(key)
             # Some tools mark a folder with an empty object of its name.
             if not (info and info.size) and len(key.encode()) < MAX_KEY and self._bucket.first_names(key + "/", 1):
                 info = None
@@ -78,7 +79,7 @@ class Names:
     def rename(self, parent: Folder, name: str, new_parent: Folder, new_name: str, replace: bool) -> None:
         self._files.check_writable()
         old, new = key_of(parent, name), key_of(new_parent, new_name)
-        node = self.look_up(parent, name)
+        node = self._bucket.endpoint.finish(self.look_up(parent, name))
         try:
             if isinstance(node, Folder):
                 old, new = old + "/", new + "/"

@@ -1,7 +1,6 @@
 """Serves a descriptor of /dev/fuse, and mounts a folder for the life of a command."""
 
 import logging
-import os
 import resource
 import signal
 import tempfile
@@ -22,6 +21,7 @@ from tierline.mount.nodes import MAX_FILES, MAX_FOLDERS, Nodes
 from tierline.mount.server import Server
 from tierline.mount.staging import Staging
 from tierline.mount.workers import MAX_THREADS, Workers
+from tierline.runtime.heap import tune_for_streaming
 
 log = logging.getLogger(__name__)
 
@@ -50,16 +50,17 @@ def serve(
 ) -> None:
     """Serve a mounted descriptor until it is unmounted. An earlier server, now ended, may have served it before."""
     name, prefix = parse_url(settings.url)
-    bucket = Bucket(Endpoint(settings.endpoint, settings.key_id, settings.secret, settings.timeout), name)
+    workers = Workers(descriptor, MAX_THREADS // settings.one_of, settings.timeout)
+    endpoint = Endpoint(settings.endpoint, settings.key_id, settings.secret, settings.timeout, workers.keep_spare)
+    bucket = Bucket(endpoint, name)
     nodes = Nodes(prefix, settings.max_files // settings.one_of, settings.max_folders // settings.one_of)
     staging = staging or Staging(settings.staging, settings.staging_size)
     server = Server(descriptor, nodes, bucket, staging, settings.stat_cache, MAX_PRELOADED // settings.one_of, on_init)
     # Each file that is being written takes a descriptor.
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    os.set_blocking(descriptor, True)
     server.ask_for_unanswered()
-    Workers(descriptor, server.serve, MAX_THREADS // settings.one_of).run()
+    workers.run(server.serve)
 
 
 def mount(folder: Path, settings: Settings, read_only: bool, allow_other: bool) -> None:
@@ -67,6 +68,7 @@ def mount(folder: Path, settings: Settings, read_only: bool, allow_other: bool) 
     folder = folder.resolve()
     # On a read-only mount the kernel does not ask for a file's times again after each read.
     read_only |= not Changes(_check(folder, settings)).writable()
+    tune_for_streaming()
     ended: Future[None] = Future()
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):

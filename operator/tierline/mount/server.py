@@ -8,6 +8,8 @@ import stat
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from types import GeneratorType
+from typing import cast
 
 from tierline.mount import protocol as fuse
 from tierline.mount.bucket import Bucket
@@ -18,13 +20,14 @@ from tierline.mount.names import Names, key_of
 from tierline.mount.nodes import File, Folder, Node, Nodes, failure
 from tierline.mount.protocol import IN_HEADER, OUT_HEADER, Op
 from tierline.mount.staging import Staging
+from tierline.mount.workers import Steps
 from tierline.store import Chunk, StoreError
 from tierline.store.errors import VersionChanged
 
 log = logging.getLogger(__name__)
 
 # Takes the node, the request's body and its number. Returns the reply's body, or None if there is nothing to send.
-Handler = Callable[[int, memoryview, int], Chunk | None]
+Handler = Callable[[int, memoryview, int], Chunk | Steps[Chunk | None] | None]
 
 _FEATURES = (
     fuse.ASYNC_READ
@@ -71,15 +74,18 @@ class Server:
         with suppress(OSError):
             os.write(self._device, OUT_HEADER.pack(OUT_HEADER.size, fuse.NOTIFY_RESEND, 0))
 
-    def serve(self, request: memoryview) -> None:
+    def serve(self, request: memoryview) -> Steps[None]:
         _, op, unique, node = IN_HEADER.unpack_from(request)
         try:
             if not (handler := self._handlers.get(op)):
                 raise failure(errno.ENOSYS)
             if unique >= fuse.RESENT and op in _NOT_REPEATED:
                 raise failure(errno.EIO)
-            if (reply := handler(node, request[IN_HEADER.size :], unique)) is not None:
-                self._send(0, unique, reply)
+            reply = handler(node, request[IN_HEADER.size :], unique)
+            if isinstance(reply, GeneratorType):
+                reply = yield from reply
+            if reply is not None:
+                self._send(0, unique, cast("Chunk", reply))
         except (OSError, StoreError) as error:
             if isinstance(error, StoreError) and not isinstance(error, VersionChanged):
                 log.warning("%s failed: %s", Op(op).name.lower(), error)
@@ -137,8 +143,8 @@ class Server:
 
     # Names.
 
-    def _lookup(self, node: int, body: memoryview, _: int) -> bytes:
-        return self._entry(self._names.look_up(self._nodes.folder(node), *_names(body, errno.ENOENT)))
+    def _lookup(self, node: int, body: memoryview, _: int) -> Steps[bytes]:
+        return self._entry((yield from self._names.look_up(self._nodes.folder(node), *_names(body, errno.ENOENT))))
 
     def _forget(self, node: int, body: memoryview, _: int) -> None:
         self._nodes.forget(node, *fuse.U64.unpack_from(body))
@@ -193,8 +199,9 @@ class Server:
 
     # Files.
 
-    def _open(self, node: int, body: memoryview, _: int) -> bytes:
-        return fuse.OPEN_OUT.pack(*self._files.open(self._nodes.file(node), *fuse.U32.unpack_from(body)))
+    def _open(self, node: int, body: memoryview, _: int) -> Steps[bytes]:
+        handle, treatment = yield from self._files.open(self._nodes.file(node), *fuse.U32.unpack_from(body))
+        return fuse.OPEN_OUT.pack(handle, treatment)
 
     def _create(self, node: int, body: memoryview, _: int) -> bytes:
         parent, [name] = self._nodes.folder(node), _names(body[fuse.CREATE_IN_SIZE :])
@@ -202,7 +209,7 @@ class Server:
         file, handle, treatment = self._files.create(parent, name, *fuse.U32.unpack_from(body))
         return self._entry(file) + fuse.OPEN_OUT.pack(handle, treatment)
 
-    def _read(self, _: int, body: memoryview, unique: int) -> Chunk | None:
+    def _read(self, _: int, body: memoryview, unique: int) -> Steps[Chunk | None]:
         handle, offset, size, _ = fuse.IO_IN.unpack_from(body)
         return self._files.read(handle, offset, size, self._device, unique)
 

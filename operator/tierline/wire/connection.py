@@ -1,53 +1,63 @@
-"""HTTP/1.1 on a blocking socket: heads, and bodies that pass through without being held."""
+"""One connection, and the heads of the messages on it."""
 
-import fcntl
-import os
 import re
 import select
 import socket
 import ssl
 import struct
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+import time
+
+from msgspec import Struct
 
 from tierline.s3.messages import Headers
 
-PIECE = 64 * 1024
+# Room for a head and 64 KiB, a common size of read.
+PIECE = 72 * 1024
 _MAX_HEAD = 64 * 1024
-_PIPE = 1024 * 1024
-_FIELD = re.compile(rb"([-!#$%&'*+.^_`|~0-9A-Za-z]+):([^\r\n\0]*)").fullmatch
-_CHUNK_SIZE = re.compile(rb"([0-9a-fA-F]{1,15})[ \t]*(;.*)?\r\n").fullmatch
 # These describe one connection, and are not passed on.
 HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection proxy-authorization te trailer transfer-encoding upgrade".split()
 ) | {b"content-length"}
+_TOKEN = rb"[-!#$%&'*+.^_`|~0-9A-Za-z]+"
+_is_name = re.compile(_TOKEN).fullmatch
+_status = re.compile(rb"HTTP/1\.([01]) ([1-5]\d\d)[^\r\n]*\r\n").match
+_split_at_hops = re.compile(rb"\n(%s):([^\r\n]*)\r" % b"|".join(sorted(HOP_BY_HOP)), re.IGNORECASE).split
 
 
 class BadMessage(OSError):
     """What came is not HTTP."""
 
 
-class BodyBroke(ConnectionError):
-    """The side that a body comes from failed, as against the side that it goes to."""
+class ReplyHead(Struct):
+    status: int
+    # Whole header lines as they were written, without those that describe the connection.
+    lines: bytes
+    length: int | None
+    chunked: bool
+    closes: bool
 
 
 class Wire:
+    __slots__ = ("_at", "_buffer", "_timeout", "born", "held", "plain", "sock", "used")
+
     def __init__(self, sock: socket.socket) -> None:
         self.sock = sock
         self.plain = not isinstance(sock, ssl.SSLSocket)
-        self.buffer = b""
-        self._timeout = 0
+        self.born = self.used = time.monotonic()
+        # `held` bytes have come and are not yet taken. They start `_at` bytes into the buffer.
+        self._buffer, self._at, self.held = b"", 0, 0
+        self._timeout = 0.0
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.settimeout(None)
 
-    def set_timeout(self, seconds: int) -> None:
-        """For each silence. The kernel keeps it where it can, so that it also holds for `splice`."""
+    def set_timeout(self, seconds: float) -> None:
+        """For each silence. The kernel keeps it where it can: that holds for `splice`, and saves a poll a call."""
         if seconds == self._timeout:
             return
         self._timeout = seconds
         if self.plain:
             for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
-                self.sock.setsockopt(socket.SOL_SOCKET, option, struct.pack("ll", seconds, 0))
+                self.sock.setsockopt(socket.SOL_SOCKET, option, struct.pack("ll", int(seconds), int(seconds % 1 * 1e6)))
         else:
             self.sock.settimeout(seconds)
 
@@ -55,37 +65,103 @@ class Wire:
         """An idle connection with something to read has been closed."""
         poll = select.poll()
         poll.register(self.sock, select.POLLIN)
-        return not (self.buffer or poll.poll(0))
+        return not poll.poll(0)
+
+    def take(self, most: int) -> memoryview:
+        """Of what has come already, without a copy."""
+        taken = memoryview(self._buffer)[self._at : self._at + most]
+        if most < self.held:
+            self._at += most
+            self.held -= most
+        else:
+            self._buffer, self._at, self.held = b"", 0, 0
+        return taken
+
+    def put_back(self, received: bytes) -> None:
+        """What was read from the socket itself, while nothing was held."""
+        self._buffer, self.held = received, len(received)
 
     def some(self, most: int) -> bytes:
         """Empty at the end of the stream."""
-        if not self.buffer:
-            return self.sock.recv(min(most, PIECE))
-        taken, self.buffer = self.buffer[:most], self.buffer[most:]
-        return taken
+        return bytes(self.take(most)) if self.held else self.sock.recv(min(most, PIECE))
 
-    def until(self, mark: bytes) -> bytes:
-        while (at := self.buffer.find(mark, 0, _MAX_HEAD)) < 0:
-            if len(self.buffer) >= _MAX_HEAD:
+    def until(self, mark: bytes, room: int = PIECE) -> bytes:
+        """What comes before `mark`, which is taken too. It receives up to `room` bytes at a time."""
+        buffer, start = self._buffer if self.held else self.sock.recv(room), self._at
+        while (end := buffer.find(mark, start, start + _MAX_HEAD)) < 0:
+            self._buffer, self.held = buffer, len(buffer) - start  # for another call, if this one times out
+            if self.held >= _MAX_HEAD:
                 raise BadMessage(f"a head or a line may have at most {_MAX_HEAD} bytes")
-            if not (more := self.sock.recv(PIECE)):
+            if not (more := self.sock.recv(room)):
                 raise ConnectionError("the connection was closed")
-            self.buffer += more
-        return self.some(at + len(mark))
+            buffer = buffer[start:] + more
+            start = self._at = 0
+        after = end + len(mark)
+        self.held = len(buffer) - after
+        self._buffer, self._at = (buffer, after) if self.held else (b"", 0)
+        return buffer[start:end]
 
-    def head(self) -> tuple[bytes, Headers, bytes]:
-        """The first line, the headers, and as they were written those of them that may be passed on."""
-        first, *lines = self.until(b"\r\n\r\n")[:-4].split(b"\r\n")
-        headers: Headers = {}
-        passed = []
+    def reply_head(self, room: int = PIECE, interim: bool = False) -> ReplyHead:
+        """With `interim`, it may be a 1xx."""
+        while True:
+            text = self.until(b"\r\n\r\n", room) + b"\r\n"
+            if not (first := _status(text)):
+                raise BadMessage("the reply is not HTTP/1.1")
+            if (status := int(first[2])) >= 200 or interim:
+                break
+        parts = _split_at_hops(text)
+        # Nearly always, the length is all that is said of the connection.
+        if (
+            len(parts) == 4
+            and parts[1] == b"Content-Length"
+            and (size := parts[2].strip()).isdigit()
+            and len(size) < 19
+        ):
+            return ReplyHead(status, (parts[0] + parts[3])[first.end() :], int(size), False, first[1] == b"0")
+        hops = _joined([(name.lower(), value.strip()) for name, value in zip(parts[1::3], parts[2::3], strict=True)])
+        closes = first[1] == b"0" or b"close" in hops.get(b"connection", b"").lower()
+        lines = b"".join(parts[::3])[first.end() :]
+        return ReplyHead(status, lines, length_in(hops), b"transfer-encoding" in hops, closes)
+
+
+class _Names(dict[bytes, bytes]):
+    """Header names in lower case. Each is checked once, since a client uses the same few again and again."""
+
+    def __missing__(self, name: bytes) -> bytes:
+        if not _is_name(name):
+            raise ValueError
+        if len(name) <= 128:
+            if len(self) >= 1024:
+                self.clear()
+            self[name] = name.lower()
+        return name.lower()
+
+
+_names = _Names()
+
+
+def parse_headers(text: bytes) -> Headers:
+    """`text` is header lines, with no line break after the last."""
+    lines, headers = text.split(b"\r\n") if text else [], {}
+    try:
+        if text and not (text.count(10) == text.count(13) == len(lines) - 1 and 0 not in text):
+            raise ValueError
         for line in lines:
-            if not (field := _FIELD(line)):
-                raise BadMessage("a header is malformed")
-            name, value = field[1].lower(), field[2].strip()
-            headers[name] = headers[name] + b"," + value if name in headers else value
-            if name not in HOP_BY_HOP:
-                passed.append(line + b"\r\n")
-        return first, headers, b"".join(passed)
+            name, value = line.split(b":", 1)
+            headers[_names[name]] = value.strip()
+    except ValueError:
+        raise BadMessage("a header is malformed") from None
+    if len(headers) == len(lines):
+        return headers
+    return _joined([(name.lower(), value.strip()) for name, _, value in (line.partition(b":") for line in lines)])
+
+
+# Whether they are whole, well-formed header lines.
+are_header_lines = re.compile(rb"(?:%s:[^\r\n\0]*\r\n)*" % _TOKEN).fullmatch
+
+
+def header_lines(headers: Headers) -> bytes:
+    return b"".join([b"%s: %s\r\n" % pair for pair in headers.items()])
 
 
 def length_in(headers: Headers) -> int | None:
@@ -99,113 +175,13 @@ def length_in(headers: Headers) -> int | None:
     return None if length is None else int(length)
 
 
-class Body:
-    """One that is still on its wire. With no length and no chunks, it ends with the connection."""
-
-    def __init__(self, wire: Wire, length: int | None, chunked: bool = False) -> None:
-        self.length = length
-        self.done = length == 0
-        # Called before the first byte is read.
-        self.on_start: Callable[[], None] | None = None
-        self._wire, self._chunked = wire, chunked
-
-    def __iter__(self) -> Iterator[bytes]:
-        self._start()
-        try:
-            if self._chunked:
-                yield from self._chunks()
-            elif self.length is None:
-                yield from iter(lambda: self._wire.some(PIECE), b"")
-            else:
-                yield from self._exactly(self.length)
-        except OSError as error:
-            raise BodyBroke(f"the body broke off: {error}") from error
-        self.done = True
-
-    def splice(self, target: Wire, head: bytes) -> bool:
-        """Send `head` and the body without the bytes leaving the kernel. False, with nothing sent, if it cannot."""
-        source = self._wire
-        if self.length is None or not (source.plain and target.plain):
-            return False
-        self._start()
-        early = source.some(self.length) if source.buffer else b""
-        target.sock.sendall(head + early)
-        if left := self.length - len(early):
-            _splice(source.sock.fileno(), target.sock.fileno(), left)
-        self.done = True
-        return True
-
-    def _start(self) -> None:
-        if start := self.on_start:
-            self.on_start = None
-            with suppress(OSError):  # reading will fail too, and say which side it was
-                start()
-
-    def _exactly(self, left: int) -> Iterator[bytes]:
-        while left:
-            if not (piece := self._wire.some(left)):
-                raise ConnectionError("the connection was closed")
-            left -= len(piece)
-            yield piece
-
-    def _chunks(self) -> Iterator[bytes]:
-        while True:
-            if not (line := _CHUNK_SIZE(self._wire.until(b"\r\n"))):
-                raise BadMessage("a chunk does not start with its size")
-            if not (size := int(line[1], 16)):
-                break
-            yield from self._exactly(size)
-            if self._wire.until(b"\r\n") != b"\r\n":
-                raise BadMessage("a chunk is longer than its size")
-        while self._wire.until(b"\r\n") != b"\r\n":
-            pass  # S3 has its trailers inside the body, so HTTP's own mean nothing
-
-
-Content = bytes | Body | Iterator[bytes]
-
-
 def framing(length: int | None) -> bytes:
     """The end of a head."""
     return b"Transfer-Encoding: chunked\r\n\r\n" if length is None else b"Content-Length: %d\r\n\r\n" % length
 
 
-def send(wire: Wire, head: bytes, content: Content, length: int | None) -> None:
-    """Without a `length` it goes in chunks."""
-    if isinstance(content, bytes):
-        wire.sock.sendall(head + content)
-    elif not (isinstance(content, Body) and content.splice(wire, head)):
-        wire.sock.sendall(head)
-        for piece in filter(None, content):
-            wire.sock.sendall(piece if length is not None else b"%x\r\n%s\r\n" % (len(piece), piece))
-        if length is None:
-            wire.sock.sendall(b"0\r\n\r\n")
-
-
-def whole(content: Content, limit: int) -> bytes:
-    text = bytearray()
-    for piece in [content] if isinstance(content, bytes) else content:
-        text += piece
-        if len(text) > limit:
-            raise BadMessage(f"a document may have at most {limit} bytes")
-    return bytes(text)
-
-
-def _splice(source: int, target: int, left: int) -> None:
-    out, into = os.pipe()
-    try:
-        if left > PIECE:
-            with suppress(OSError):  # a user's pipes have a quota
-                fcntl.fcntl(into, fcntl.F_SETPIPE_SZ, _PIPE)
-        while left:
-            try:
-                held = os.splice(source, into, min(left, _PIPE))
-            except OSError as error:
-                raise BodyBroke(f"the body broke off: {error}") from error
-            if not held:
-                raise BodyBroke("the body broke off")
-            left -= held
-            while held:
-                held -= os.splice(out, target, held)
-    finally:
-        os.close(out)
-        os.close(into)
+def _joined(pairs: list[tuple[bytes, bytes]]) -> Headers:
+    headers: Headers = {}
+    for name, value in pairs:
+        headers[name] = headers[name] + b"," + value if name in headers else value
+    return headers

@@ -1,15 +1,19 @@
 """What the agent does on the wire."""
 
+import random
 import socket
 import threading
 from http.client import HTTPResponse
 from urllib.parse import urlsplit
 
 import pytest
+from botocore.exceptions import ClientError
+from pyarrow.fs import S3FileSystem
 
 from tests.support.agent import agent_in_process
 from tests.support.clients import read
 from tests.support.processes import tierline
+from tierline.agent.shortcut import Shortcut
 
 SIGNED = "Authorization: AWS4-HMAC-SHA256 Credential=job/20260101/us-east-1/s3/aws4_request, Signature=0\r\n"
 
@@ -101,6 +105,58 @@ BAD = {
 @pytest.mark.parametrize("head", BAD.values(), ids=list(BAD))
 def test_a_malformed_request_goes_nowhere(site, head):
     assert (exchange(site, head)[0], site.from_agent()) == (400, [])
+
+
+def test_plain_reads_take_the_shortcut_and_get_what_the_router_would_give(site, monkeypatch):
+    key, data = f"sales/{site.name}/day=1/é +%.bin", random.Random(0).randbytes(3_000_000)
+    etag = site.origin.put_object(Bucket=site.lake, Key=key, Body=data, ContentLanguage="en")["ETag"]
+    site.origin.put_object(Bucket=site.lake, Key=(plain := f"sales/{site.name}/plain"), Body=data)
+    reads = [
+        *({"Key": one, "Range": span} for one in (key, plain) for span in ("bytes=1-9", "bytes=5-", "bytes=3000000-")),
+        {"Key": plain},
+        {"Key": f"{key}-not"},
+        {"Key": key, "IfNoneMatch": etag},
+        {"Key": key, "IfMatch": '"other"'},
+        {"Key": plain.removeprefix("sales/"), "Bucket": "sales"},
+    ]
+    answer, taken = Shortcut.answer, []
+
+    def watched(*arguments):
+        taken.append(True)
+        taken[-1] = bool(outcome := answer(*arguments))
+        return outcome
+
+    def outcome(call, **options):
+        try:
+            reply = call(**{"Bucket": site.lake} | options)
+        except ClientError as error:
+            reply = error.response
+        about = reply["ResponseMetadata"]
+        headers = {
+            name: text for name, text in about["HTTPHeaders"].items() if name not in ("date", "x-amz-request-id")
+        }
+        return about["HTTPStatusCode"], headers, reply["Body"].read() if "Body" in reply else None
+
+    # Or a pause of this test would leave the agent with no connection, and it makes one only for the router.
+    monkeypatch.setattr("tierline.agent.client._IDLE_SECONDS", 60)
+    with agent_in_process(site.stack.slaves[0], site.relay.url) as s3:
+        files = S3FileSystem(
+            endpoint_override=s3.meta.endpoint_url, access_key="job", secret_key="job", region="us-east-1"
+        )
+
+        def outcomes():
+            with files.open_input_file(f"{site.lake}/{plain}") as file:
+                assert file.read() == data
+            return [outcome(call, **one) for one in reads for call in (s3.get_object, s3.head_object)]
+
+        monkeypatch.setattr(Shortcut, "answer", lambda *_: False)
+        expected = outcomes()
+        assert {status for status, _, _ in expected} == {200, 206, 304, 404, 412, 416}
+        monkeypatch.setattr(Shortcut, "answer", watched)
+        assert outcomes() == expected
+    # A request that comes before its connection is back in the pool goes to the router, which adds another.
+    assert taken.count(False) <= 2 < len(taken)
+    assert not site.from_agent()
 
 
 def test_it_listens_on_loopback_alone():

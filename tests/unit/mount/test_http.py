@@ -45,10 +45,10 @@ def slow(document):
 def test_a_body_that_overflows_the_pipe_is_returned_and_half_a_body_is_never_relayed(tmp_path):
     data, small = random.Random(0).randbytes(24 * 1024 * 1024), b"x" * 5000
     with open(tmp_path / "device", "wb") as device, answering(partial(data)) as bucket:
-        assert bucket.read("key", "etag", 0, len(data), Relay(device.fileno(), b"head", len(data))) == data
+        assert bucket.read("key", "etag", 0, len(data), Relay(device.fileno(), b"head")) == data
         assert os.fstat(device.fileno()).st_size == 0
     with open(tmp_path / "device", "wb") as device, answering(partial(small)[:-1], partial(small)) as bucket:
-        assert bucket.read("key", "etag", 0, len(small), Relay(device.fileno(), b"head", len(small))) is None
+        assert bucket.read("key", "etag", 0, len(small), Relay(device.fileno(), b"head")) is None
     assert (tmp_path / "device").read_bytes() == b"head" + small
 
 
