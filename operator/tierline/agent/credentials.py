@@ -25,7 +25,8 @@ from tierline.wire.signer import Keys
 log = logging.getLogger(__name__)
 
 _TIMEOUT = 10
-_RETRY_SECONDS = 5
+# After a failure the source is left alone for a while, which doubles up to the second of these.
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 5.0
 _REREAD_SECONDS = 60
 
 # Keys, and when they expire.
@@ -37,6 +38,9 @@ class Credentials:
         self._env = environment
         self._source = self._choose()
         self._keys, self._expires, self._renew_at = Keys("", ""), 0.0, 0.0
+        self._pause = _FIRST_PAUSE
+        # The kind and the text of the last attempt's failure, which requests get until the next.
+        self._failure: tuple[type[StoreError], str] | None = None
         self._lock = threading.Lock()
 
     @property
@@ -56,6 +60,8 @@ class Credentials:
                     self._renew(self._source)
             finally:
                 self._lock.release()
+        if (failure := self._failure) and time.time() >= self._expires:
+            raise failure[0](failure[1])
         return self._keys
 
     def _renew(self, source: Callable[[], _Grant]) -> None:
@@ -63,14 +69,14 @@ class Credentials:
             self._keys, self._expires = source()
         except (StoreError, OSError, ValueError, KeyError, TypeError) as error:
             message = f"the pod's credentials cannot be had: {error}"
-            if time.time() >= self._expires:
-                refused = isinstance(error, StoreError) and error.status in (400, 401, 403)
-                raise (AccessDenied if refused else ServiceUnavailable)(message) from error
             log.warning("%s", message)
-            self._renew_at = min(time.time() + _RETRY_SECONDS, self._expires)
+            refused = isinstance(error, StoreError) and error.status in (400, 401, 403)
+            self._failure = AccessDenied if refused else ServiceUnavailable, message
+            self._renew_at, self._pause = time.time() + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
         else:
             left = self._expires - time.time()
-            self._renew_at = time.time() + (_REREAD_SECONDS if left == math.inf else left / 2)
+            self._failure, self._pause = None, _FIRST_PAUSE
+            self._renew_at = time.time() + (_REREAD_SECONDS if left == math.inf else max(left / 2, _FIRST_PAUSE))
 
     def _choose(self) -> Callable[[], _Grant] | None:
         get = self._env.get
