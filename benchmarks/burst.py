@@ -115,11 +115,12 @@ class Bench:
             burst.verify_and_delete()
             for mode in options.modes:
                 self._enter(mode)
-                before = self._cpu()
+                before, began = self._cpu(), time.perf_counter()
                 runs[rate, mode, "write"].append(mib / burst.write(self._writer, "out"))
                 self._bld_ended = time.monotonic() if mode == "BLD" else self._bld_ended
                 runs[rate, mode, "read"].append(mib / burst.read(self._reader, "out"))
                 self._pool.wait_flushed(300)
+                runs[rate, f"{mode} flushed", "write"].append(mib / (time.perf_counter() - began))
                 runs[rate, mode, "cpu"].append((self._cpu() - before) / mib)
                 burst.verify_and_delete()
             runs[rate, "rclone", "write"].append(mib / burst.write(cached, lake.bucket))
@@ -178,6 +179,9 @@ def large_rows(figures, rate, modes):
     rows = [ratio(f"{mode} write over direct", mode, "direct", "write", targets.get(mode)) for mode in modes]
     rows.append(ratio("rclone write-back over direct", "rclone", "direct", "write"))
     if "ALW" in modes:
+        rows.append(
+            ratio("ALW written, read back and at the origin, over a direct write", "ALW flushed", "direct", "write")
+        )
         rows.append(ratio("ALW write over rclone write-back", "ALW", "rclone", "write"))
         cpu = figures[rate, "ALW", "cpu"] * 1000
         rows.append(Row(f"ALW's CPU time to write and read a MiB, origin at {rate} MiB/s", cpu, " ms"))
