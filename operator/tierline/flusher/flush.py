@@ -56,7 +56,7 @@ class Writer:
     ) -> None:
         self.index, self.sender = RecordIndex(), OriginSender(lease, journals, origins)
         self._lease, self._journals, self._origins, self._counts = lease, journals, origins, counts
-        self._delay = delay
+        self.delay = delay
         self._chores: set[tuple[Slot, str]] = set()
         # By Dataset, so that one origin's outage holds up no other's writes.
         self._flush_slots: defaultdict[str, _Slots] = defaultdict(_Slots)
@@ -157,7 +157,7 @@ class Writer:
         slots = self._flush_slots[entry.slot.dataset]
         while version := entry.pending:
             async with slots.small if version.record.is_small else slots.large:
-                await self._delay.wait(entry.since)
+                await self.delay.wait(entry.since)
                 if entry.pending and entry.pending.record.is_small != version.record.is_small:
                     continue
                 try:

@@ -38,21 +38,28 @@ def thread_usage() -> Usage:
 class FlushDelay:
     def __init__(self, usage: Callable[[], Usage] = thread_usage) -> None:
         self._usage, self._used = usage, usage()
-        self._bytes = self._records = 0
-        self._short_until = 0.0
+        self._bytes = self._records = self._read_back = 0
+        self._short_until, self._was_burst = 0.0, False
         self._free = asyncio.Event()
         self._free.set()
+
+    def note_read(self, size: int) -> None:
+        """An unflushed object is about to be read. A job waits for that too, so it prolongs a delay but begins none."""
+        self._read_back += size
 
     def sample(self, taken_bytes: int, taken_records: int, can_wait: bool) -> None:
         """Called every `SAMPLE_SECONDS`, with the journal's running totals."""
         used = self._usage()
         elapsed, running, waiting = (now - before for now, before in zip(used, self._used, strict=True))
         burst = taken_bytes - self._bytes >= _BURST_BYTES or taken_records - self._records >= _BURST_RECORDS
-        self._used, self._bytes, self._records = used, taken_bytes, taken_records
+        burst = burst or (self._read_back >= _BURST_BYTES and not self._free.is_set())
+        self._used, self._bytes, self._records, self._read_back = used, taken_bytes, taken_records, 0
         # It queues for a core, or it nearly fills the one that a loop can use.
         if burst and (waiting > running / 2 or running > 0.8 * elapsed):
             self._short_until = used.elapsed + _SHORTAGE_SECONDS
-        if burst and can_wait and used.elapsed < self._short_until:
+        # One quiet sample may be only a slow sync.
+        going_on, self._was_burst = burst or self._was_burst, burst
+        if going_on and can_wait and used.elapsed < self._short_until:
             self._free.clear()
         else:
             self._free.set()

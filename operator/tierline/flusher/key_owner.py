@@ -82,7 +82,8 @@ class KeyOwner:
         slot = Slot(ask.dataset, ask.key)
         if not (pending := self.index.pending(slot)):
             return self.recent.objects.get(slot) or Found()
-        info = pending.record.info
+        if info := pending.record.info:
+            self.writer.delay.note_read(info.size)
         return Found(True, info, info.etag if info else "", pending.record.segments)
 
     async def read(self, ask: Range) -> AsyncGenerator[Chunk, None]:

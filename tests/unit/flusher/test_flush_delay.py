@@ -50,12 +50,22 @@ async def test_a_shortage_is_remembered_for_a_while():
     assert held == [True] * 7 + [False] * 3
 
 
+async def test_reading_back_prolongs_a_delay_and_begins_none():
+    shard, held = Shard(), []
+    for written, read in [(0, MIB), (MIB, 0), (0, MIB), (0, MIB), (0, 0), (0, 0), (0, MIB)]:
+        shard.delay.note_read(read)
+        shard.sample(QUEUEING, size=written)
+        held.append(await shard.holds_back())
+    assert held == [False, True, True, True, True, False, False]
+
+
 async def test_a_flush_goes_when_it_is_old_enough_or_the_burst_ends():
     shard = Shard()
     shard.sample(QUEUEING, records=50)
     young = asyncio.create_task(shard.delay.wait(time.time()))
     await shard.delay.wait(time.time() - MAX_DELAY_SECONDS + 0.01)
-    assert not young.done()
-    shard.sample(QUEUEING)
-    await asyncio.sleep(0)
+    for _ in range(2):
+        assert not young.done()
+        shard.sample(QUEUEING)
+        await asyncio.sleep(0)
     assert young.done()
