@@ -25,7 +25,7 @@ Steps = Generator[int, None, T]
 
 MAX_THREADS = 64
 _STUCK_SECONDS, _LONE_SECONDS = 0.004, 0.02
-# For a thread that is at work, or waits only for a CPU. More threads would slow it down.
+# For a lone thread that is at work, or waits only for a CPU. More threads would slow it down.
 _BUSY_SECONDS = 0.05
 _CALM_SECONDS = 0.1
 _SPARE_SECONDS = 1
@@ -62,7 +62,7 @@ class Workers:
             if all(began):
                 self._active.set()
                 stuck = sum(now - one >= _STUCK_SECONDS for one in began)
-                if stuck and (len(began) > 2 or now - min(began) > _BUSY_SECONDS or not self._any_runnable()):
+                if stuck and (len(began) > 1 or now - min(began) > _BUSY_SECONDS or not self._any_runnable()):
                     self._last_stuck = now
                     self._grow_to(len(began) + stuck)
             in_use = any(began) or bool(self._waiting)
