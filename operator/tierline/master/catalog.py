@@ -104,6 +104,7 @@ class Catalog:
     def __init__(self) -> None:
         self.history = History()
         self.datasets: dict[str, DatasetIndex] = {}
+        self.cached_objects = 0
         # The set that anchored blocks are booked to. Nothing evicts it.
         self.anchored = DataSet()
         self.pins: dict[str, list[Warm]] = {}
@@ -149,6 +150,7 @@ class Catalog:
             if not blocks:
                 return
             entry.holdings += (holding := Holding(node_tier),)
+            node_tier.objects += 1
             self._ghosts.pop(entry, None)
         size, index, before, here = entry.size, self.datasets[entry.dataset], entry.present, holding.present
         change = bytes_in(blocks, size) - bytes_in(holding.blocks, size)
@@ -157,9 +159,11 @@ class Catalog:
         after = entry.present
         index.tiers[node_tier.tier] += bytes_in(holding.present, size) - bytes_in(here, size)
         index.cached_bytes += bytes_in(after, size) - bytes_in(before, size)
-        index.cached_objects += bool(after) - bool(before)
+        index.cached_objects += (gained := bool(after) - bool(before))
+        self.cached_objects += gained
         if not blocks:
             entry.holdings = tuple(other for other in entry.holdings if other is not holding)
+            node_tier.objects -= 1
             node_tier.spares.pop(entry, None)
             if not entry.holdings:
                 self._ghosts[entry] = None

@@ -87,6 +87,7 @@ class NodeTier:
     cache: Cache
     # Objects that may also be elsewhere, and so can go first, oldest first. True if another node's copy will do.
     spares: dict[DataSet, bool] = field(default_factory=dict)
+    objects: int = 0
 
     def __post_init__(self) -> None:
         self.score = self.spec.score

@@ -13,6 +13,7 @@ from tierline.master.catalog import Catalog, Holding
 from tierline.master.eviction import CLAIM_SECONDS, Evictor
 from tierline.master.hints import HintPages, holder_of
 from tierline.master.lookup import Directory
+from tierline.master.memory_limit import ObjectLimit
 from tierline.master.nodes import Node
 from tierline.master.pods import PodTable
 from tierline.master.traffic import TrafficTotals
@@ -43,10 +44,10 @@ FORGET_SECONDS = 2 * LEASE_SECONDS
 
 class CacheState:
     def __init__(self, config: Config, max_objects: float = math.inf) -> None:
-        self._max_objects, self._warned = max_objects, False
         self.catalog, self.pods = Catalog(), PodTable()
         self.usage = Usage(self.catalog, self.pods, lambda: self.origin_names)
         self.evictor = Evictor(self.catalog, self.usage)
+        self._limit = ObjectLimit(max_objects, self.catalog, self.evictor)
         self._directory = Directory(self.catalog, self.usage, self.evictor)
         self._hints = HintPages(self.catalog)
         self.totals = TrafficTotals(self.pods)
@@ -89,7 +90,7 @@ class CacheState:
             node_tier.cache.capacity = report.tiers[node_tier.tier].capacity
         for change in report.holdings:
             self._apply_change(node, change)
-        self._limit_objects(node)
+        self._limit.enforce(node, self.nodes.values())
         for block in report.fetching:
             if block in node.expected:
                 node.expected[block] = now + CLAIM_SECONDS
@@ -194,16 +195,6 @@ class CacheState:
                         self.catalog.remove(entry, holding.node_tier, holding.blocks)
                 self.catalog.anchor(entry)
 
-    def _limit_objects(self, node: Node) -> None:
-        """With as many as its memory takes, a new object has to displace another."""
-        if sum(index.cached_objects for index in self.catalog.datasets.values()) < self._max_objects:
-            return
-        for node_tier in node.by_speed:
-            node_tier.cache.capacity = min(node_tier.cache.capacity, node_tier.cache.used)
-        if not self._warned:
-            self._warned = True
-            log.warning("the cache stops growing at %d objects; raise the master's memory limit", self._max_objects)
-
     def _retire(self, node: Node) -> None:
         node.alive = False
         del self.nodes[node.name]
@@ -225,6 +216,10 @@ class CacheState:
             node.outbox.repeat(version, index, node_tier.tier)
             return
         entry = self.catalog.enter(version)
+        if node.syncing and not entry.holdings and self._limit.reached and not self.catalog.pin(entry):
+            # A disk that comes back would otherwise add all of its objects at once.
+            node.outbox.add(Order(version, index, drop=node_tier.tier))
+            return
         if (
             entry.etag != version.etag
             and node.syncing

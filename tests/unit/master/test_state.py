@@ -325,6 +325,46 @@ def test_the_cache_stops_growing_at_the_objects_that_the_master_has_memory_for()
     assert slave.keys() == set(map(str, range(30, 50)))
 
 
+def full_of_objects(**options):
+    state = CacheState(configuration({"memory": 100}, **options), max_objects=200)
+    slave = Slave(state, "n1")
+    for number in range(200):
+        slave.read(version(f"old/{number}", 0.1))
+    return state, slave
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_node_that_joins_at_the_object_limit_gets_its_share(policy):
+    state, first = full_of_objects(policy=policy)
+    second = Slave(state, "n2")
+    for number in range(300):
+        second.read(version(f"new/{number}", 0.1))
+        first.report()
+        assert len(first.keys() | second.keys()) == state.catalog.cached_objects <= 202
+    assert 95 <= len(second.keys()) <= 105
+
+
+def test_small_objects_that_displace_large_ones_do_not_pass_the_object_limit():
+    state, slave = full_of_objects(policy="LRU")
+    for number in range(600):
+        slave.fetch(version(number, 0.01))
+        if number % 20 == 19:  # many misses come between two reports
+            slave.report()
+    assert slave.keys() >= {"599"}
+    assert 180 <= len(slave.keys()) == state.catalog.cached_objects <= 220
+
+
+def test_a_disk_that_comes_back_at_the_object_limit_keeps_only_what_is_known_or_pinned():
+    state, first = full_of_objects(warm=[{"prefix": "pinned/", "pin": True}])
+    back = Slave(state, "n2")
+    for key in ["old/199", "pinned/a", *range(500)]:
+        back.store(version(key, 0.1), 0, "memory")
+    back.boot = "again"
+    back.report()
+    assert back.keys() == {"old/199", "pinned/a"}
+    assert len(first.keys()) == 200
+
+
 @pytest.mark.parametrize(("limit", "most"), [("max\n", math.inf), (None, math.inf), (f"{2**31}\n", 2_048_586)])
 def test_the_masters_objects_follow_its_memory_limit(tmp_path, limit, most):
     if limit:
