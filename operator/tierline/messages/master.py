@@ -269,8 +269,8 @@ class Claimed(Struct, frozen=True):
     hints: Hints | None = None
 
 
-LOOKUP = Call("master.lookup", Lookup, Directions)
-CLAIM = Call("master.claim", Claim, Claimed)
+LOOKUP = Call("master.lookup", Lookup, Directions, frequent=True)
+CLAIM = Call("master.claim", Claim, Claimed, frequent=True)
 
 
 # Pods

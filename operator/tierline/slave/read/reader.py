@@ -31,7 +31,7 @@ MAX_READ_AHEAD = LANE_MEMORY // BLOCK_SIZE - 1
 # Streams share that, but each may have this much of what is spare.
 FAIR_READ_AHEAD = 4
 # The read-ahead doubles whenever the client has had to wait for this many more bytes, and so is the faster side.
-DOUBLING_BYTES = BLOCK_SIZE // 2
+DOUBLING_BYTES = BLOCK_SIZE // 4
 # How long the master's word on a block that is not kept here stands in for asking again.
 ROUTE_SECONDS = 2.0
 MAX_ROUTES = 4096
