@@ -14,7 +14,8 @@ import tempfile
 import time
 from bisect import bisect_right
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -30,11 +31,11 @@ from tests.unit.controller.builders import make_state
 from tierline.api.units import parse_size
 from tierline.controller.manifests.slaves import slave_daemon_set
 from tierline.controller.reconcile.node_groups import Node, slave_groups
-from tierline.messages.config import DatasetConfig
-from tierline.origin.s3.http import Query, SignedClient
+from tierline.s3 import sigv4
 
 SIZE = KIB
 CONNECTIONS = 16
+_signing_key = cache(sigv4.SigningKey)
 
 
 def key_of(number: int) -> str:
@@ -77,22 +78,30 @@ def serve_origin(port: int, count: int) -> None:
     uvloop.run(serve())
 
 
-async def read_all(endpoint: str, count: int, seed: int) -> None:
-    s3 = {"endpoint": endpoint, "bucket": "data", "secretName": "key"}
-    keys = {"accessKeyId": "pod", "secretAccessKey": KEY}
-    client = SignedClient(DatasetConfig.model_validate({"spec": {"origin": {"s3": s3}}, "credentials": keys}))
+async def read_all(address: str, count: int, seed: int) -> None:
+    """It does HTTP by hand, or the client would take more of the two cores than the slave."""
     order = map(key_of, random.Random(seed).sample(range(count), count))
 
     async def reader() -> None:
-        for key in order:
-            async with client.open(Query("GET", key)) as reply:
-                if await reply.read() != body_of(key):
-                    raise ValueError(f"{key} is wrong")
+        replies, requests = await asyncio.open_connection(*address.split(":"))
+        with closing(requests):
+            for key in order:
+                requests.write(request_for(address, f"/data/{key}"))
+                head = await replies.readuntil(b"\r\n\r\n")
+                if not head.startswith(b"HTTP/1.1 200") or await replies.readexactly(SIZE) != body_of(key):
+                    raise ValueError(f"{key} is wrong: {head!r}")
 
-    try:
-        await asyncio.gather(*(reader() for _ in range(CONNECTIONS)))
-    finally:
-        await client.close()
+    await asyncio.gather(*(reader() for _ in range(CONNECTIONS)))
+
+
+def request_for(address: str, path: str) -> bytes:
+    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()).encode()
+    scope, headers = stamp[:8] + b"/us-east-1/s3/aws4_request", [(b"host", address.encode()), (b"x-amz-date", stamp)]
+    canonical = sigv4.canonical_request(b"GET", path.encode(), b"", headers, sigv4.EMPTY_HASH)
+    signature = _signing_key(KEY, scope).sign(stamp, sigv4.sha256_hex(canonical))
+    claim = b"%s Credential=pod/%s, SignedHeaders=host;x-amz-date, Signature=%s" % (sigv4.ALGORITHM, scope, signature)
+    lines = b"".join(b"%s: %s\r\n" % header for header in [*headers, (b"authorization", claim)])
+    return b"GET %s HTTP/1.1\r\n%s\r\n" % (path.encode(), lines)
 
 
 def slave_container(capacity: str) -> dict:
@@ -109,7 +118,7 @@ def measure(stack: Stack, origin: str, memory_limit: float, count: int) -> list[
 
     def one_pass() -> tuple[Counter[str], str]:
         before, began, cpu = requests(), time.monotonic(), sum(psutil.Process(slave.pid).cpu_times()[:2])
-        uvloop.run(read_all(slave.endpoint, count, next(seeds)))
+        uvloop.run(read_all(slave.endpoint.removeprefix("http://"), count, next(seeds)))
         rate, cpu = count / (time.monotonic() - began), sum(psutil.Process(slave.pid).cpu_times()[:2]) - cpu
         asked = requests() - before
         detail = f"{rate:,.0f} a second, {1000 * cpu / count:.2f} ms of CPU each; at the origin {dict(asked)}"

@@ -1,7 +1,10 @@
-"""Two things that only the C library can tell or do."""
+"""What only the C library can tell or do."""
 
 import ctypes
 import mmap
+import os
+import sys
+from pathlib import Path
 
 _libc = ctypes.CDLL(None)
 _libc.mmap.restype = ctypes.c_void_p
@@ -10,6 +13,19 @@ _libc.mincore.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_char_p]
 _libc.munmap.argtypes = [ctypes.c_void_p, ctypes.c_size_t]
 _MAP_FAILED = ctypes.c_void_p(-1).value
 _RESIDENT_BIT = bytes(value & 1 for value in range(256))
+# The call has this number on every architecture that Kubernetes runs on.
+_OPENAT2, _AT_FDCWD, _RESOLVE_CACHED = 437, -100, 0x20
+_OPEN_HOW = (ctypes.c_uint64 * 3)(os.O_RDONLY | os.O_CLOEXEC | os.O_NONBLOCK, 0, _RESOLVE_CACHED)
+_libc.syscall.restype = ctypes.c_long
+_libc.syscall.argtypes = [ctypes.c_long, ctypes.c_long, ctypes.c_char_p, ctypes.c_void_p, ctypes.c_size_t]
+
+
+def open_if_cached(path: Path) -> int | None:
+    """A descriptor to read from, if the kernel finds the file without the device. Always None before Linux 5.12."""
+    if sys.platform != "linux":
+        return None
+    fd: int = _libc.syscall(_OPENAT2, _AT_FDCWD, os.fsencode(path), _OPEN_HOW, ctypes.sizeof(_OPEN_HOW))
+    return fd if fd >= 0 else None
 
 
 def in_page_cache(fd: int, offset: int, length: int) -> bool:

@@ -1,4 +1,4 @@
-"""The file that holds one block on disk. Everything here blocks. docs/formats.md has the layout.
+"""The file that holds one block on disk. Nearly everything here blocks. docs/formats.md has the layout.
 
 The checksums are one running CRC-32C, noted at every chunk boundary. So any run of chunks is verified with a single
 call, and since the CRC starts from the block's name, right bytes in the wrong file fail too.
@@ -80,13 +80,14 @@ class BlockFile:
 
     __slots__ = ("_sums", "data_offset", "fd", "size")
 
-    def __init__(self, path: Path, block: BlockId) -> None:
-        self.fd = os.open(path, os.O_RDONLY)
+    def __init__(self, file: Path | int, block: BlockId, flags: int = 0) -> None:
+        """It takes a descriptor over. `flags` are those of `preadv`, for reading the header."""
+        self.fd = file if isinstance(file, int) else os.open(file, os.O_RDONLY)
         header, count = _header(block), _chunks(block)
         self.size = block.size
         self.data_offset = len(header) + 4 * count
-        head = os.pread(self.fd, self.data_offset, 0)
-        if len(head) != self.data_offset or not head.startswith(header):
+        head = bytearray(self.data_offset)
+        if os.preadv(self.fd, [head], 0, flags) != self.data_offset or not head.startswith(header):
             raise Damaged("its header has changed")
         self._sums = array("I", (crc32c(header), *struct.unpack_from(f"<{count}I", head, len(header))))
 

@@ -26,7 +26,7 @@ from tierline.api.tier import CacheTierSpec
 from tierline.api.units import format_size
 from tierline.messages.master import TierRoom
 from tierline.slave.blocks import PIECE, READER_SHARE, BlockId, Buffer, allocate
-from tierline.slave.libc import in_page_cache
+from tierline.slave.libc import in_page_cache, open_if_cached
 from tierline.slave.protocols import Slots
 from tierline.slave.tiers.base import Block, BlockLost, Keeper, Tier
 from tierline.slave.tiers.block_file import BlockFile, Damaged, file_size, write_block
@@ -80,7 +80,8 @@ class DiskTier(Tier[DiskBlock]):
         self._doomed: deque[BlockId] = deque()
         self._unindexed: deque[BlockId] = deque()
         self._index_failed = False
-        self._has_nowait = bool(_NOWAIT)
+        # None until a read has shown it.
+        self._has_nowait = None if _NOWAIT else False
         self._claimed = False
         self._resting_until = 0.0
         self._stalled_until = 0.0
@@ -117,7 +118,7 @@ class DiskTier(Tier[DiskBlock]):
         return await super().store(block, data, group) if self._writable else block in self.blocks
 
     def read_now(self, block: BlockId, kept: DiskBlock, start: int, stop: int) -> Chunk | None:
-        file = kept.file
+        file = kept.file or self._open_now(block, kept)
         if file is None:
             return None
         first, last = file.span(start, stop)
@@ -133,7 +134,7 @@ class DiskTier(Tier[DiskBlock]):
     async def read(self, block: BlockId, start: int, stop: int) -> Chunk:
         kept = self._find(block)
         try:
-            file = kept.file or await self._open_file(block, kept)
+            file = kept.file or self._open_now(block, kept) or await self._open_file(block, kept)
             first, last = file.span(start, min(stop, start + 2 * PIECE))
             view = self._buffers.take(last - first)
             if view is None:
@@ -237,9 +238,9 @@ class DiskTier(Tier[DiskBlock]):
 
     def _read_cached(self, file: BlockFile, view: memoryview, start: int) -> bool:
         offset = file.data_offset + start
-        if self._has_nowait:
+        if self._has_nowait is not False:
             try:
-                count = os.preadv(file.fd, [view], offset, _NOWAIT)
+                count, self._has_nowait = os.preadv(file.fd, [view], offset, _NOWAIT), True
             except BlockingIOError:
                 return False
             except (OSError, NotImplementedError) as error:
@@ -265,9 +266,18 @@ class DiskTier(Tier[DiskBlock]):
             self._stalled_until = self._resting_until = time.monotonic() + IO_TIMEOUT_SECONDS
             raise
 
+    def _open_now(self, block: BlockId, kept: DiskBlock) -> BlockFile | None:
+        """Not where there is no `RWF_NOWAIT`: such a file system may ask a server even for a name that it knows."""
+        if self._has_nowait and (fd := open_if_cached(self.file_of(block))) is not None:
+            with suppress(OSError, Damaged):  # a thread tries again, and tells a fault from a cold page
+                return self._keep_open(block, kept, BlockFile(fd, block, _NOWAIT))
+        return None
+
     async def _open_file(self, block: BlockId, kept: DiskBlock) -> BlockFile:
         path = self.file_of(block)
-        file = await self._in_reader(lambda: BlockFile(path, block))
+        return self._keep_open(block, kept, await self._in_reader(lambda: BlockFile(path, block)))
+
+    def _keep_open(self, block: BlockId, kept: DiskBlock, file: BlockFile) -> BlockFile:
         if self.blocks.get(block) is kept:
             kept.file = file
             self._open[block] = kept

@@ -3,8 +3,10 @@ import errno
 import os
 import random
 import threading
+from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from tierline.slave.blocks import BlockId, allocate
@@ -184,11 +186,39 @@ async def test_only_what_the_page_cache_holds_is_read_on_the_loop(open_tiers, mo
     monkeypatch.setattr(os, "preadv", preadv)
     monkeypatch.setattr(disk, "in_page_cache", lambda *_: cached)
     await store(ssd, "a")
+    await ssd.read(block("a"), 0, 1)
+    on_loop.clear()
     for cached in (True, False):  # noqa: B007
         assert await ssd.read(block("a"), 5, 9) == content(block("a"))[5:9]
 
     assert on_loop == [True, False]
     assert ssd.read_now(block("a"), ssd.blocks[block("a")], 5, 9) is None
+
+
+async def test_a_file_is_opened_on_the_loop_only_if_that_needs_no_device(open_tiers, monkeypatch):
+    ssd, real = (await open_tiers()).named["ssd"], os.preadv
+    await store(ssd, "first", "warm", "cold", "damaged")
+
+    def preadv(fd, buffers, offset, flags=0):
+        if flags and os.path.samestat(os.fstat(fd), ssd.file_of(block("cold")).stat()):
+            raise BlockingIOError
+        return real(fd, buffers, offset)
+
+    monkeypatch.setattr(os, "preadv", preadv)
+    await ssd.read(block("first"), 0, 1)
+    ssd.file_of(block("damaged")).write_bytes(ssd.file_of(block("warm")).read_bytes())
+
+    def read_now(key):
+        return ssd.read_now(block(key), ssd.blocks[block(key)], 5, 9)
+
+    assert read_now("warm") == content(block("warm"))[5:9]
+    assert read_now("cold") is read_now("damaged") is None
+    left_open = {Path(file.path) for file in psutil.Process().open_files()}
+    assert not left_open & {ssd.file_of(block("cold")), ssd.file_of(block("damaged"))}
+    assert await ssd.read(block("cold"), 5, 9) == content(block("cold"))[5:9]
+    with pytest.raises(BlockLost):
+        await ssd.read(block("damaged"), 5, 9)
+    assert ssd.errors["checksum"] == 1
 
 
 async def test_a_disk_that_hangs_is_given_up_on(open_tiers, tmp_path, monkeypatch):
