@@ -11,57 +11,45 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from http.client import HTTPConnection, HTTPException
+from contextlib import ExitStack
+from http.client import HTTPException
 from pathlib import Path
 from statistics import median
 
+from benchmarks.client import Client, Content
 from benchmarks.report import Row, report
 from tests.integration.slave.helpers import KIB, MIB, add_dataset, content
 from tests.support.origin import KEY_ID, SECRET, Lake, S3Server, folder_dataset
 from tests.support.processes import eventually
-from tests.support.signing import signed_headers
 from tests.support.stack import KEY, Stack
 
 LATENCY = 0.06
 NOISE = content(4 * MIB)
 
 
-class Client:
-    def __init__(self, url: str, bucket: str, *keys: str) -> None:
-        self._url, self._bucket, self._keys = url, bucket, keys
+def noise(size: int) -> Content:
+    """The same bytes for every key."""
+    data = (NOISE * -(-size // len(NOISE)))[:size]
+    return lambda _: data
 
-    def read(self, keys: list[str], size: int, start: int | None = None, data: bytes = NOISE) -> float:
-        """Seconds for `size` bytes of each object, on one connection. They are `data` over and over."""
-        wanted = {} if start is None else {"Range": f"bytes={start}-{start + size - 1}"}
-        began = time.perf_counter()
-        with closing(HTTPConnection(self._url.removeprefix("http://"), timeout=120)) as connection:
-            for key in keys:
-                path = f"/{self._bucket}/{key}"
-                connection.request("GET", path, headers=signed_headers("GET", self._url + path, *self._keys, wanted))
-                reply = connection.getresponse()
-                for at in range(0, size, len(data)):
-                    if reply.read(len(data)) != data[: size - at]:
-                        raise HTTPException(f"{key} is wrong or cut short at {at}, with the status {reply.status}")
-        return time.perf_counter() - began
 
-    def read_at_once(self, keys: list[str], size: int, connections: int) -> float:
-        began = time.perf_counter()
-        with ThreadPoolExecutor(connections) as threads:
-            list(threads.map(lambda number: self.read(keys[number::connections], size), range(connections)))
-        return time.perf_counter() - began
+def through(stack: Stack, bucket: str, node: int = 0) -> Client:
+    return Client(stack.slaves[node].endpoint, f"/{bucket}", ("pod", KEY))
+
+
+def directly(lake: Lake) -> Client:
+    return Client(lake.link.url, f"/{lake.bucket}", (KEY_ID, SECRET))
 
 
 class Cloud:
     def __init__(self, stack: Stack, lake: Lake, options: argparse.Namespace) -> None:
         self._stack, self._lake, self._link, self._options = stack, lake, lake.link, options
-        self._direct = Client(lake.link.url, lake.bucket, KEY_ID, SECRET)
+        self._direct = directly(lake)
         self._link.latency = LATENCY
 
     def outage(self) -> list[Row]:
         """Only new requests are refused, so a direct read, which is one request, goes on. The client never retries."""
-        size, seconds = 96 * MIB, 30
-        self._fill("outage", 1, size)
+        (keys, data), seconds = self._fill("outage", 1, 96 * MIB), 30
 
         def survives(client: Client) -> list[float]:
             timers = [
@@ -71,8 +59,8 @@ class Cloud:
             for timer in timers:
                 timer.start()
             try:
-                client.read(["outage/0"], size)
-            except (HTTPException, OSError):
+                client.read(keys, data)
+            except (AssertionError, HTTPException, OSError):
                 return [0]
             finally:
                 for timer in timers:
@@ -86,13 +74,13 @@ class Cloud:
         ]
 
     def crowd(self) -> list[Row]:
-        keys, small = self._fill("crowd", 48, 4 * MIB), self._fill("behind", 1, 100 * KIB)
+        large, small = self._fill("crowd", 48, 4 * MIB), self._fill("behind", 1, 100 * KIB)
 
         def seconds(client: Client) -> list[float]:
             with ThreadPoolExecutor(1) as thread:
-                crowd = thread.submit(client.read_at_once, keys, 4 * MIB, len(keys))
+                crowd = thread.submit(client.read, *large, 48)
                 time.sleep(1)
-                behind = client.read(small, 100 * KIB)
+                behind = client.read(*small)
                 return [crowd.result(), behind]
 
         direct, ours = self._compare(seconds, MIB)
@@ -104,8 +92,8 @@ class Cloud:
 
     def stream(self) -> list[Row]:
         size = self._options.stream * MIB
-        keys = self._fill("stream", 1, size)
-        [direct], [ours] = self._compare(lambda client: [size / MIB / client.read(keys, size)], 10 * MIB)
+        keys, data = self._fill("stream", 1, size)
+        [direct], [ours] = self._compare(lambda client: [size / MIB / client.read(keys, data)], 10 * MIB)
         detail = f"{ours:.1f} against {direct:.1f} MiB/s, over {size // MIB} MiB"
         return [Row("One stream at 10 MiB/s a connection, over direct", ours / direct, "x", (">=", 8), detail)]
 
@@ -118,16 +106,17 @@ class Cloud:
         for number in range(self._options.rounds):
             bucket = add_dataset(self._stack, dataset)
             for page in random.Random(number).sample(range(size // (4 * KIB)), reads):
-                Client(slave.endpoint, bucket, "pod", KEY).read(["huge"], 4 * KIB, page * 4 * KIB, bytes(4 * KIB))
+                span = page * 4 * KIB, (page + 1) * 4 * KIB
+                assert through(self._stack, bucket).get("huge", span) == bytes(4 * KIB)
             self._settle()
             ratios.append(slave.metric("tierline_slave_origin_bytes_total", dataset=bucket) / (reads * 4 * KIB))
         return [Row("Origin bytes for 40 scattered 4 KiB reads, over direct", median(ratios), "x", ("<=", 32))]
 
     def small(self) -> list[Row]:
-        keys = self._fill("small", 400, 100 * KIB)
+        keys, data = self._fill("small", 400, 100 * KIB)
 
         def measure(client: Client) -> list[float]:
-            before, seconds = len(self._link.requests), client.read_at_once(keys, 100 * KIB, 4)
+            before, seconds = len(self._link.requests), client.read(keys, data, 4)
             asked = [target for _, target in self._link.requests[before:] if "/small/" in target]
             return [len(keys) / seconds, len(asked) / len(keys)]
 
@@ -138,11 +127,11 @@ class Cloud:
             Row("Origin requests for each", ours[1], "", None, f"direct: {direct[1]:g}; the first few cost two"),
         ]
 
-    def _fill(self, name: str, count: int, size: int) -> list[str]:
-        keys, data = [f"{name}/{number}" for number in range(count)], (NOISE * -(-size // len(NOISE)))[:size]
+    def _fill(self, name: str, count: int, size: int) -> tuple[list[str], Content]:
+        keys, data = [f"{name}/{number}" for number in range(count)], noise(size)
         for key in keys:
-            self._lake.put(key, data)
-        return keys
+            self._lake.put(key, data(key))
+        return keys, data
 
     def _compare(self, measure: Callable[[Client], list[float]], connection_rate: int) -> list[list[float]]:
         """The medians of going direct, and those of going through the cache."""
@@ -151,7 +140,7 @@ class Cloud:
         for _ in range(self._options.rounds):
             direct.append(measure(self._direct))
             bucket = add_dataset(self._stack, self._lake.dataset())
-            ours.append(measure(Client(self._stack.slaves[0].endpoint, bucket, "pod", KEY)))
+            ours.append(measure(through(self._stack, bucket)))
             self._settle()
         return [[median(figures) for figures in zip(*runs, strict=True)] for runs in (direct, ours)]
 

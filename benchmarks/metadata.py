@@ -5,25 +5,21 @@ SeaweedFS is read through two slaves, and every byte is checked. Requests are co
 
 import argparse
 import random
-import re
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
-from http.client import HTTPConnection
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
-from urllib.parse import quote
 
 import psutil
 
-from benchmarks.cloud import LATENCY, NOISE, Client
+from benchmarks.cloud import LATENCY, NOISE, directly, noise, through
 from benchmarks.report import Row, report
 from tests.integration.slave.helpers import KIB, add_dataset, status
-from tests.support.origin import KEY_ID, SECRET, Lake, S3Server
+from tests.support.origin import Lake, S3Server
 from tests.support.processes import eventually
-from tests.support.signing import signed_headers
-from tests.support.stack import KEY, Role, Stack
+from tests.support.stack import Role, Stack
 from tierline.messages.master import REPORT_SECONDS
 
 SIZE = 100 * KIB
@@ -83,14 +79,13 @@ class SmallObjects:
         ]
 
     def listing(self) -> list[Row]:
-        endpoint = self._stack.slaves[0].endpoint
         bucket = add_dataset(self._stack, self._lake.dataset(maxStaleness="1h", cacheListings=True))
-        self._list(endpoint, bucket, "pod", KEY)
+        through(self._stack, bucket).list_folder("small", self._keys)
         direct, ours, requests = [], [], 0
         for _ in range(3):
-            direct.append(self._list(self._lake.link.url, self._lake.bucket, KEY_ID, SECRET))
+            direct.append(directly(self._lake).list_folder("small", self._keys))
             before = self._requests()
-            ours.append(self._list(endpoint, bucket, "pod", KEY))
+            ours.append(through(self._stack, bucket).list_folder("small", self._keys))
             requests += self._requests() - before
         detail = f"{len(self._keys) / median(ours):,.0f} against {len(self._keys) / median(direct):,.0f} keys a second"
         return [
@@ -98,26 +93,10 @@ class SmallObjects:
             Row("Their speed, over direct", median(direct) / median(ours), "x", None, detail),
         ]
 
-    def _list(self, url: str, bucket: str, *keys: str) -> float:
-        """Seconds for all pages. They are searched, not parsed, so that the client costs little."""
-        began, count, place = time.perf_counter(), 0, ""
-        with closing(HTTPConnection(url.removeprefix("http://"), timeout=120)) as connection:
-            while True:
-                path = f"/{bucket}?{place}list-type=2&prefix=small%2F"
-                connection.request("GET", path, headers=signed_headers("GET", url + path, *keys))
-                page = connection.getresponse().read().decode()
-                count += page.count("<Key>")
-                if not (token := re.search("<NextContinuationToken>([^<]+)", page)):
-                    break
-                place = f"continuation-token={quote(token[1], safe='')}&"
-        if count != len(self._keys):
-            raise SystemExit(f"{url} listed {count} keys")
-        return time.perf_counter() - began
-
     def _epoch(self, node: int, bucket: str) -> tuple[int, float]:
         """The origin requests and the seconds for reading every object once."""
-        client, before = Client(self._stack.slaves[node].endpoint, bucket, "pod", KEY), self._requests()
-        seconds = client.read_at_once(random.sample(self._keys, len(self._keys)), SIZE, CONNECTIONS)
+        client, before = through(self._stack, bucket, node), self._requests()
+        seconds = client.read(random.sample(self._keys, len(self._keys)), noise(SIZE), CONNECTIONS)
         return self._requests() - before, seconds
 
     def _requests(self) -> int:

@@ -5,66 +5,44 @@ Each server has one core and wrk has another. All get the same requests: 2,000 d
 """
 
 import argparse
-import json
 import os
 import random
-import re
 import subprocess
 import tempfile
-import time
 from collections import defaultdict
-from contextlib import ExitStack, closing
-from http.client import HTTPConnection
+from contextlib import ExitStack
 from pathlib import Path
 from statistics import median
 
 import psutil
 
 from benchmarks import read_servers
+from benchmarks.client import Client
+from benchmarks.cloud import directly
 from benchmarks.read_servers import Server
 from benchmarks.report import Row, report
-from tests.support import origin
 from tests.support.origin import Lake, S3Server
 from tests.support.processes import eventually
-from tests.support.serve import KEY_ID, SECRET, Serve, origin_secret, resource
-from tests.support.signing import signed_headers
+from tests.support.serve import Serve, origin_secret, resource
 
 MIB = 1024 * 1024
 SIZES = {"4 KiB": 4096, "1 MiB": MIB, "8 MiB": 8 * MIB}
-OBJECT, OBJECT_SIZE = "/data/object", 256 * MIB
+OBJECT_SIZE = 256 * MIB
 LINK_RATE = 50 * MIB
-
-_SCRIPT = """
-local all, turn = {%s}, 0
-request = function() turn = turn %% #all + 1; return all[turn] end
-"""
-
-
-def fetch(url: str, path: str, keys: tuple[str, str], **headers: str) -> bytes:
-    with closing(HTTPConnection(url.removeprefix("http://"), timeout=120)) as connection:
-        connection.request("GET", path, headers=signed_headers("GET", url + path, *keys, headers))
-        return connection.getresponse().read()
 
 
 def warm(server: Server, data: bytes) -> None:
+    client = Client(server.url, "/data")
     for _ in range(2):
-        assert eventually(lambda: fetch(server.url, OBJECT, (KEY_ID, SECRET))) == data, f"{server.name} is wrong"
+        assert eventually(lambda: client.get("object")) == data, f"{server.name} is wrong"
     for size in SIZES.values():
-        found = fetch(server.url, OBJECT, (KEY_ID, SECRET), Range=f"bytes={size}-{2 * size - 1}")
-        assert found == data[size : 2 * size], f"{server.name} gives a wrong range"
+        assert client.get("object", (size, 2 * size)) == data[size : 2 * size], f"{server.name} gives a wrong range"
 
 
 def write_script(path: Path, server: Server, size: int) -> Path:
-    choose, requests = random.Random(size), []
-    for _ in range(2000):
-        start = choose.randrange(OBJECT_SIZE // size) * size
-        wanted = {"Range": f"bytes={start}-{start + size - 1}"}
-        headers = signed_headers("GET", server.url + OBJECT, KEY_ID, SECRET, wanted)
-        headers["Host"] = server.url.removeprefix("http://")
-        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
-        requests.append(json.dumps(f"GET {OBJECT} HTTP/1.1\r\n{lines}\r\n"))
-    path.write_text(_SCRIPT % ",\n".join(requests))
-    return path
+    choose = random.Random(size)
+    starts = [choose.randrange(OBJECT_SIZE // size) * size for _ in range(2000)]
+    return Client(server.url, "/data").script(path, [("object", (start, start + size)) for start in starts])
 
 
 def family(server: Server) -> list[psutil.Process]:
@@ -81,12 +59,9 @@ def load(server: Server, script: Path, seconds: int, cores: list[int]) -> tuple[
     for process in family(server):
         subprocess.run(["taskset", "-apc", str(cores[0]), str(process.pid)], check=True, capture_output=True)
     before = cpu()
-    command = ["taskset", "-c", str(cores[-1]), "wrk", "-t1", "-c8", f"-d{seconds}s", "-s", script, server.url]
-    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    assert not re.search(r"Non-2xx|(connect|read|write) [1-9]", output), f"{server.name} failed requests:\n{output}"
-    count, rate = re.search(r"(\d+) requests in.*Requests/sec: +([\d.]+)", output, re.DOTALL).groups()
-    assert int(count), f"{server.name} finished no request in {seconds} s; is the machine busy?"
-    return float(rate), (cpu() - before) / int(count)
+    count, _, seconds = Client(server.url, "/data").wrk(script, 8, seconds, cores[-1])
+    assert count, f"{server.name} finished no request; is the machine busy?"
+    return count / seconds, (cpu() - before) / count
 
 
 def origin_bytes(servers: list[Server]) -> float:
@@ -142,17 +117,11 @@ def cold_read(folder: Path, rounds: int) -> Row:
     with S3Server(folder / "origin") as server, Lake(server, LINK_RATE) as lake:
         tier = resource("CacheTier", "tier", medium="Memory", capacity="1Gi")
         with Serve(folder / "cold", tier, resource("Dataset", "data", **lake.spec()), origin_secret()) as serve:
-            ways = {
-                "direct": (lake.link.url, lake.bucket, (origin.KEY_ID, origin.SECRET)),
-                "cold": (serve.endpoint, "data", (KEY_ID, SECRET)),
-            }
+            ways = {"direct": directly(lake), "cold": Client(serve.endpoint, "/data")}
             for number in range(rounds):
                 lake.put(f"object-{number}", data)
-                for way, (url, bucket, keys) in ways.items():
-                    started = time.perf_counter()
-                    found = fetch(url, f"/{bucket}/object-{number}", keys)
-                    seconds[way].append(time.perf_counter() - started)
-                    assert found == data, f"the {way} read is wrong"
+                for way, client in ways.items():
+                    seconds[way].append(client.read([f"object-{number}"], lambda _: data))
     cold, direct = (len(data) / MIB / median(seconds[way]) for way in ("cold", "direct"))
     detail = f"{cold:.1f} against {direct:.1f} MiB/s, on a link of {LINK_RATE // MIB} MiB/s"
     return Row("Cold read of 128 MiB, over reading the origin", cold / direct, "x", (">=", 0.9), detail)

@@ -18,9 +18,9 @@ from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 
+from benchmarks.client import Client
 from benchmarks.peers import data, measures
 from benchmarks.peers.alluxio import Alluxio
-from benchmarks.peers.client import Client
 from benchmarks.peers.juicefs import JuiceFS
 from benchmarks.peers.link import cloud_link
 from benchmarks.peers.system import System, Tierline
@@ -42,7 +42,7 @@ def compare(folder: Path, kinds: list[type[System]]) -> Table:
     with S3Server(folder) as origin, cloud_link(origin.port) as link:
         origin.client.create_bucket(Bucket="lake")
         origin.client.put_object(Bucket="lake", Key="data/ready", Body=b"ready")
-        Client(origin.url, "/lake", (KEY_ID, SECRET), "data/").write(data.ALL)
+        Client(origin.url, "/lake", (KEY_ID, SECRET), "data/").write(data.ALL, data.content)
         os.sync()
         note("The origin", measures.cold(Client(link.address(), "/lake", (KEY_ID, SECRET), "data/"), link))
         for kind in kinds:

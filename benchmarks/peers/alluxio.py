@@ -3,7 +3,7 @@
 import subprocess
 from pathlib import Path
 
-from benchmarks.peers.client import Client
+from benchmarks.client import Client
 from benchmarks.peers.system import BUILD, MOUNT_SECONDS, System
 from tests.support import origin
 from tests.support.mount import Mounted

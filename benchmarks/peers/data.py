@@ -5,7 +5,7 @@ from functools import cache
 
 KIB, MIB = 1024, 1024 * 1024
 ROUNDS = 3
-LARGE_SIZE, SMALL_SIZE = 128 * MIB, 100 * KIB
+LARGE_SIZE, COLD_SIZE, SMALL_SIZE = 128 * MIB, 256 * MIB, 100 * KIB
 LARGE = [f"large/{number}" for number in range(2)]
 SMALL = [f"small/{number:05}" for number in range(5000)]
 # Each round has its own, so that they are cold.
@@ -16,11 +16,11 @@ ALL = [*LARGE, *SMALL, *COLD_LARGE, *(key for keys in COLD_SMALL for key in keys
 
 @cache
 def _noise() -> memoryview:
-    return memoryview(b"".join(random.Random(number).randbytes(MIB) for number in range(LARGE_SIZE // MIB + 4)))
+    return memoryview(b"".join(random.Random(number).randbytes(MIB) for number in range(COLD_SIZE // MIB + 4)))
 
 
 def content(key: str) -> memoryview:
     """Each object is another stretch of the same noise."""
-    size = LARGE_SIZE if "large/" in key else SMALL_SIZE
+    size = {"large": LARGE_SIZE, "cold-large": COLD_SIZE}.get(key.partition("/")[0], SMALL_SIZE)
     start = random.Random(key).randrange(len(_noise()) - size)
     return _noise()[start : start + size]

@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-from benchmarks.peers.client import Client
+from benchmarks.client import Client
 from benchmarks.peers.system import BUILD, MOUNT_SECONDS, System
 from tests.support import origin
 from tests.support.mount import Mounted

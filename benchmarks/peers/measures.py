@@ -10,9 +10,10 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import mount
-from benchmarks.peers.client import Client, Read
+from benchmarks.client import Client, Read
 from benchmarks.peers.data import (
     COLD_LARGE,
+    COLD_SIZE,
     COLD_SMALL,
     KIB,
     LARGE,
@@ -48,13 +49,13 @@ _WARM_LOADS = {
 
 def everything(system: System, link: CloudLink) -> Rows:
     def serves() -> bool:
-        return all(process.wait_ready() for process in system.processes) and client.serves()
+        return all(process.wait_ready() for process in system.processes) and client.get("ready") == b"ready"
 
     def is_filled() -> bool:
         """JuiceFS skips blocks that come faster than it can store them."""
         before = link.settled_bytes()
-        client.read(LARGE, 2)
-        client.read(SMALL, 32)
+        client.read(LARGE, content, 2)
+        client.read(SMALL, content, 32)
         return link.settled_bytes() == before
 
     link.slow(False)
@@ -64,13 +65,13 @@ def everything(system: System, link: CloudLink) -> Rows:
     yield "From its start to the first object, s", time.perf_counter() - started
     yield "Memory then, MiB", system.memory()
     # This also warms the code that reads cold.
-    client.list_small()
+    client.list_folder("small", SMALL)
     eventually(is_filled, timeout=400, retry=())
     yield from cold(client, link)
     system.after_filling()
     eventually(serves, timeout=400, retry=(AssertionError, OSError, HTTPException))
     yield from _warm(system, client, link)
-    yield "Memory with 1,245 MiB cached, MiB", system.memory()
+    yield "Memory with 1,629 MiB cached, MiB", system.memory()
     with system.mount() as mounted:
         yield from _files(mounted.folder, system.warm_up, link)
 
@@ -78,12 +79,12 @@ def everything(system: System, link: CloudLink) -> Rows:
 def cold(client: Client, link: CloudLink) -> Rows:
     def seconds(keys: list[str], connections: int) -> float:
         link.settled_bytes()
-        return client.read(keys, connections)
+        return client.read(keys, content, connections)
 
     link.slow(True)
-    yield "Cold 128 MiB in one GET, MiB/s", LARGE_SIZE / MIB / median(seconds([key], 1) for key in COLD_LARGE)
+    yield "Cold 256 MiB in one GET, MiB/s", COLD_SIZE / MIB / median(seconds([key], 1) for key in COLD_LARGE)
     yield "Cold 100 KiB objects, 8 at once, a second", median(len(keys) / seconds(keys, 8) for keys in COLD_SMALL)
-    yield "A second listing of 5,000 keys, ms", 1000 * median(client.list_small() for _ in range(ROUNDS))
+    yield "A second listing of 5,000 keys, ms", 1000 * median(client.list_folder("small", SMALL) for _ in range(ROUNDS))
 
 
 @contextmanager
@@ -104,7 +105,8 @@ def _warm(system: System, client: Client, link: CloudLink) -> Rows:
                 assert 0 < replies * size <= received <= (replies + connections) * (size + 2 * KIB), "wrong lengths"
                 rates.append((replies if size < MIB else received / MIB) / seconds)
                 costs.append((system.cpu() - before) / replies)
-            client.read([reads[-1][0]], span=reads[-1][1])
+            key, span = reads[-1]
+            assert client.get(key, span) == bytes(content(key)[slice(*span or (None,))]), f"{key} is wrong"
         yield row, median(rates)
         if size == 4 * KIB:
             yield "The servers' CPU for each, µs", 1e6 * median(costs)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.peers.client import Client
+from benchmarks.client import Client
 from benchmarks.peers.data import KIB, MIB
 from tests.support.mount import Mount, Mounted
 from tests.support.origin import S3Server

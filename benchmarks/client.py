@@ -1,4 +1,4 @@
-"""The one S3 client. It signs every request and compares every body; wrk, for rates, checks status and length."""
+"""A light S3 client. It signs every request and compares every body; wrk, for rates, checks status and length."""
 
 import json
 import re
@@ -11,12 +11,14 @@ from http.client import HTTPConnection, HTTPResponse
 from pathlib import Path
 from urllib.parse import quote
 
-from benchmarks.peers.data import MIB, SMALL, content
 from tests.support.serve import KEY_ID, SECRET
 from tests.support.signing import signed_headers
 
+MIB = 1024 * 1024
 # A key, and the start and the end of a range of it.
 Read = tuple[str, tuple[int, int] | None]
+# The body that belongs to a key.
+Content = Callable[[str], bytes | memoryview]
 
 _SCRIPT = """
 local all, turn = {%s}, 0
@@ -37,41 +39,41 @@ class Client:
         self._url, self._bucket, self._keys, self._prefix = url, bucket, keys, prefix
         self._host = url.removeprefix("http://")
 
-    def serves(self) -> bool:
+    def get(self, key: str, span: tuple[int, int] | None = None) -> bytes:
         with self._connect() as connection:
-            return self._send(connection, "GET", "/ready").read() == b"ready"
+            return self._send(connection, "GET", f"/{self._prefix}{key}", _range(span)).read()
 
-    def write(self, keys: list[str]) -> None:
+    def write(self, keys: list[str], content: Content) -> None:
         def put(connection: HTTPConnection, key: str) -> None:
             self._send(connection, "PUT", f"/{self._prefix}{key}", body=bytes(content(key))).read()
 
         self._each(put, keys, 8)
 
-    def read(self, keys: list[str], connections: int = 1, span: tuple[int, int] | None = None) -> float:
+    def read(self, keys: list[str], content: Content, connections: int = 1) -> float:
         """Seconds."""
 
         def check(connection: HTTPConnection, key: str) -> None:
-            wanted = content(key)[slice(*span or (None,))]
-            reply = self._send(connection, "GET", f"/{self._prefix}{key}", _range(span))
+            wanted, reply = memoryview(content(key)), self._send(connection, "GET", f"/{self._prefix}{key}")
             for at in range(0, len(wanted), MIB):
                 assert reply.read(MIB) == bytes(wanted[at : at + MIB]), f"{key} is wrong at {at}"
             assert not reply.read(), f"{key} is too long"
 
         return self._each(check, keys, connections)
 
-    def list_small(self) -> float:
-        """Seconds."""
+    def list_folder(self, folder: str, wanted: list[str]) -> float:
+        """Seconds. The pages are searched, not parsed, so that the client costs little."""
         keys, token, started = [], "", time.perf_counter()
-        query = f"delimiter=%2F&list-type=2&max-keys=1000&prefix={quote(f'{self._prefix}small/', safe='')}"
+        query = f"delimiter=%2F&list-type=2&max-keys=1000&prefix={quote(f'{self._prefix}{folder}/', safe='')}"
         with self._connect() as connection:
             while True:
                 page = self._send(connection, "GET", f"?{token}{query}").read().decode()
-                keys += re.findall(r"(small/\d+)</Key>", page.replace("%2F", "/"))
+                keys += re.findall(rf"({folder}/[^<]+)</Key>", page.replace("%2F", "/"))
                 if "<IsTruncated>true" not in page:
                     break
                 token = f"continuation-token={quote(re.search('<NextContinuationToken>(.*?)<', page)[1], safe='')}&"
-        assert keys == SMALL, f"listed {len(keys)} keys"
-        return time.perf_counter() - started
+        seconds = time.perf_counter() - started
+        assert keys == sorted(wanted), f"listed {len(keys)} keys"
+        return seconds
 
     def script(self, path: Path, reads: list[Read]) -> Path:
         requests = []
@@ -83,10 +85,11 @@ class Client:
         path.write_text(_SCRIPT % ",\n".join(requests))
         return path
 
-    def wrk(self, script: Path, connections: int, seconds: int) -> tuple[int, int, float]:
+    def wrk(self, script: Path, connections: int, seconds: int, core: int | None = None) -> tuple[int, int, float]:
         """Replies, bytes and seconds."""
         command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "30s", "-s", script, self._url]
-        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        pinned = [] if core is None else ["taskset", "-c", str(core)]
+        output = subprocess.run(pinned + command, check=True, capture_output=True, text=True).stdout
         replies, size, microseconds, errors = map(int, output.rpartition("RESULT")[2].split())
         assert not errors, output
         return replies, size, microseconds / 1e6
