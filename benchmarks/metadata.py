@@ -16,7 +16,7 @@ import psutil
 
 from benchmarks.cloud import LATENCY, NOISE, directly, noise, through
 from benchmarks.report import Row, report
-from tests.integration.slave.helpers import KIB, add_dataset, status
+from tests.integration.slave.helpers import KIB, add_dataset, outlast_drift, status
 from tests.support.origin import Lake, S3Server
 from tests.support.processes import eventually
 from tests.support.stack import Role, Stack
@@ -48,6 +48,7 @@ class SmallObjects:
         """Each object is read once, since a node that comes back for one gets a copy of its own."""
         stack, count = self._stack, len(self._keys)
         bucket = add_dataset(stack, self._lake.dataset(maxStaleness="1h"))
+        outlast_drift()
         self._epoch(0, bucket)
         eventually(
             lambda: status(stack).datasets[bucket].cached_objects == count and status(stack).datasets[bucket].counted

@@ -4,6 +4,7 @@ import os
 import random
 import signal
 import socket
+import time
 import uuid
 from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
@@ -34,6 +35,14 @@ def add_dataset(stack, dataset):
     eventually(lambda: name in status(stack).datasets and not any(tier.used for tier in status(stack).tiers.values()))
     wait_for_room(stack)
     return name
+
+
+def outlast_drift():
+    """A slave believes a peer's answer only if it was asked for after the slave opened the Dataset.
+
+    It adds the call's time and 1% to the answer's age, so one from the Dataset's first moments would cost a look-up.
+    """
+    time.sleep(2)
 
 
 def wait_for_room(stack):

@@ -6,10 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.integration.slave.helpers import add_dataset, frozen, holders, status, value, wait_for_leases
+from tests.integration.slave.helpers import add_dataset, frozen, holders, outlast_drift, status, value, wait_for_leases
 from tests.support.processes import eventually
 from tierline.messages import master
-from tierline.messages.master import RENEW_SECONDS
 from tierline.messages.slave import FETCH, FORGET, LIST, Fetch, Forget, Listing, Wanted
 
 KEYS = [f"images/{number}" for number in range(100)]
@@ -53,9 +52,9 @@ def test_one_listing_renews_many_objects_and_shows_those_that_changed(stack, lak
 def warm(stack, lake, objects):
     """A bucket whose objects are all on the first node, and in which nothing goes stale by itself."""
     bucket = add_dataset(stack, lake.dataset(maxStaleness="1h"))
+    outlast_drift()
     assert read_all(stack.slaves[0], bucket) == objects
     eventually(lambda: status(stack).datasets[bucket].cached_objects == len(KEYS))
-    time.sleep(RENEW_SECONDS)  # a slave that has just been started again learns that it has peers
     return bucket
 
 
