@@ -13,12 +13,12 @@ from tierline.agent.client import Unreachable
 from tierline.agent.merge import Batch, Entry, Place, Source, merged
 from tierline.agent.messages import Request, Response, xml_response
 from tierline.agent.objects import Objects
-from tierline.agent.routing import IDLE_PARAMETERS, MARK
+from tierline.agent.routing import MARK
 from tierline.api.origin_names import Cover
 from tierline.messages.agent import LIST_PINNED, pinned_name
 from tierline.messages.slave import Listing
 from tierline.s3.limits import MAX_PAGE
-from tierline.s3.messages import whole_number
+from tierline.s3.messages import IDLE_PARAMETERS, whole_number
 from tierline.s3.xml_documents import document, element, fields, parse, timestamp
 from tierline.store import StoreError
 from tierline.store.errors import InvalidArgument, ServiceUnavailable

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from tierline.s3.errors import not_implemented
 from tierline.s3.limits import MAX_XML
-from tierline.s3.messages import Headers, decode, parse_query, whole_number
+from tierline.s3.messages import SIGNING_PARAMETERS, Headers, decode, parse_query, whole_number
 from tierline.s3.xml_documents import DECLARATION, XML_TYPE, error_document, parse
 from tierline.store import StoreError
 from tierline.store.errors import AccessDenied, ServiceUnavailable
@@ -22,10 +22,7 @@ COPY_SOURCE = b"x-amz-copy-source"
 READS = (b"GET", b"HEAD")
 _MAX_DOCUMENT = 16 * 1024 * 1024
 _SIGNING_HEADERS = HOP_BY_HOP | {b"host", b"authorization", b"x-amz-date", b"x-amz-security-token", b"expect"}
-_SIGNING_PARAMETERS = frozenset(
-    f"x-amz-{name}"
-    for name in "algorithm credential date expires signedheaders signature security-token content-sha256".split()  # noqa: SIM905
-) | {"awsaccesskeyid", "signature", "expires"}
+_SIGNING_PARAMETERS = SIGNING_PARAMETERS | {"awsaccesskeyid", "signature", "expires"}
 _REGION = re.compile(rb"/\d{8}/([-\w]{1,63})/s3/aws4_request").search
 
 

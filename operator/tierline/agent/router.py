@@ -8,10 +8,10 @@ from tierline.agent.copies import copy
 from tierline.agent.deletes import delete_objects
 from tierline.agent.messages import COPY_SOURCE, Request, Response
 from tierline.agent.objects import Objects
-from tierline.agent.routing import IDLE_PARAMETERS
 from tierline.agent.table import Table
 from tierline.agent.uploads import list_uploads
 from tierline.agent.upstream import Upstream
+from tierline.s3.messages import IDLE_PARAMETERS
 from tierline.store.errors import AccessDenied
 
 

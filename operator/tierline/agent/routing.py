@@ -13,7 +13,7 @@ from tierline.agent.messages import COPY_SOURCE, Request
 from tierline.agent.table import Table
 from tierline.api.origin_names import Cover
 from tierline.s3.headers import ORIGIN_FEATURES, STANDARD_ATTRIBUTES
-from tierline.s3.messages import decode
+from tierline.s3.messages import IDLE_PARAMETERS, decode
 from tierline.store import StoreError
 from tierline.store.errors import NoSuchUpload
 from tierline.wire.signer import canonical_path
@@ -21,8 +21,6 @@ from tierline.wire.signer import canonical_path
 # Starts the upload ids and listing tokens that the agent hands out. They hold all that it needs, so any agent can go
 # on with them.
 MARK = "tierline~"
-# What SDKs add to any request.
-IDLE_PARAMETERS = frozenset(["x-id", "x-amz-checksum-mode", "x-amz-user-agent"])
 _READ_PARAMETERS = IDLE_PARAMETERS | {"partNumber", *(f"response-{name}" for name in STANDARD_ATTRIBUTES)}
 _ORIGIN_ONLY = (*ORIGIN_FEATURES, b"x-amz-bypass-governance-retention", b"x-amz-if-match", b"x-amz-mfa")
 _DEFAULTS = (b"", b"private", b"STANDARD", b"COPY", b"REPLACE")

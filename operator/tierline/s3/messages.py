@@ -12,6 +12,13 @@ from tierline.store.errors import InvalidArgument
 
 # Names are in lower case; repeated ones are joined by commas.
 Headers = dict[bytes, bytes]
+# What SDKs add to any request's query.
+IDLE_PARAMETERS = frozenset(["x-id", "x-amz-checksum-mode", "x-amz-user-agent"])
+# In lower case, those that presign a URL with Signature Version 4.
+SIGNING_PARAMETERS = frozenset(
+    f"x-amz-{name}"
+    for name in "algorithm credential date expires signedheaders signature security-token content-sha256".split()  # noqa: SIM905
+)
 
 
 class Request(Struct):

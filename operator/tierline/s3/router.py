@@ -12,7 +12,15 @@ from tierline.s3.context import Call
 from tierline.s3.errors import not_implemented
 from tierline.s3.headers import ORIGIN_FEATURES
 from tierline.s3.limits import Timeouts
-from tierline.s3.messages import Reply, Request, header_line, parse_query, split_path
+from tierline.s3.messages import (
+    IDLE_PARAMETERS,
+    SIGNING_PARAMETERS,
+    Reply,
+    Request,
+    header_line,
+    parse_query,
+    split_path,
+)
 from tierline.s3.part_digests import UploadNotes
 from tierline.store import StoreError
 from tierline.store.errors import AccessDenied
@@ -56,10 +64,7 @@ _OPERATIONS = {
     (b"POST", False, "delete"): Operation("DeleteObjects", writes.delete_objects, writes=True),
 }
 _READS = {b"GET": "GetObject", b"HEAD": "HeadObject"}
-_SIGNING_PARAMETERS = frozenset(
-    f"x-amz-{name}"
-    for name in "algorithm credential date expires signedheaders signature security-token content-sha256".split()  # noqa: SIM905
-) | {"x-id", "x-amz-checksum-mode", "x-amz-user-agent"}
+_IGNORED = SIGNING_PARAMETERS | IDLE_PARAMETERS
 
 # Ignoring one of these would break a promise that the client thinks it has.
 _UNSUPPORTED_HEADERS = (*ORIGIN_FEATURES, b"x-amz-copy-source-server-side-encryption")
@@ -80,7 +85,7 @@ class Router:
         try:
             name, key = split_path(request.path)
             query = parse_query(request.query) if request.query else {}
-            if not key or (query and not _SIGNING_PARAMETERS.issuperset(map(str.lower, query))):
+            if not key or (query and not _IGNORED.issuperset(map(str.lower, query))):
                 return None
             bucket = self._backend.bucket(name, self._verify(request, query).caller)
             request.operation = operation
@@ -126,7 +131,7 @@ def _operation_of(request: Request, has_key: bool, query: dict[str, str]) -> Ope
     subresource = next((name for name in _SUBRESOURCES if name in query), "")
     operation = _OPERATIONS.get((b"COPY" if copy else request.method, has_key, subresource))
     known = (subresource, *operation.parameters) if operation else ()
-    unknown = [name for name in query if name not in known and name.lower() not in _SIGNING_PARAMETERS]
+    unknown = [name for name in query if name not in known and name.lower() not in _IGNORED]
     if unknown or not operation or request.method == b"COPY":
         what = f"{request.method.decode()} on {'an object' if has_key else 'a bucket'}"
         raise not_implemented(f"{what} with ?{unknown[0]}" if unknown else what)
