@@ -12,12 +12,12 @@ from tierline.agent.messages import Request, Response
 from tierline.agent.signing import send_signed
 from tierline.agent.table import Table
 from tierline.agent.upstream import Upstream
+from tierline.blocking_http.connection import header_lines
+from tierline.blocking_http.signer import Keys, Signer
 from tierline.messages.agent import INVALIDATE, MAX_KEYS, ROUTES, SETTLE, Misdirected, Written
 from tierline.rpc import calls
 from tierline.store import StoreError
 from tierline.store.errors import ServiceUnavailable
-from tierline.wire.connection import header_lines
-from tierline.wire.signer import Keys, Signer
 
 log = logging.getLogger(__name__)
 

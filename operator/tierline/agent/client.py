@@ -9,10 +9,10 @@ from contextlib import suppress
 from functools import partial
 
 from tierline.agent.messages import READS, Response
+from tierline.blocking_http.bodies import Body, BodyBroke, Content, send
+from tierline.blocking_http.connection import BadMessage, ReplyHead, Wire, are_header_lines, framing
+from tierline.blocking_http.pool import Pool
 from tierline.store.errors import ServiceUnavailable
-from tierline.wire.bodies import Body, BodyBroke, Content, send
-from tierline.wire.connection import BadMessage, ReplyHead, Wire, are_header_lines, framing
-from tierline.wire.pool import Pool
 
 # Shorter than servers keep an idle connection, so that a write seldom meets one as it closes.
 _IDLE_SECONDS = 4

@@ -10,6 +10,8 @@ from tierline.agent.messages import COPY_SOURCE, Request, Response, xml_response
 from tierline.agent.objects import Objects
 from tierline.agent.routing import MARK, Route, route_of
 from tierline.agent.table import Table
+from tierline.blocking_http.bodies import BodyBroke
+from tierline.blocking_http.signer import PAYLOAD_HASH
 from tierline.s3.checksums import ALGORITHMS
 from tierline.s3.errors import EntityTooLarge
 from tierline.s3.headers import STANDARD_ATTRIBUTES, USER_ATTRIBUTE
@@ -17,8 +19,6 @@ from tierline.s3.limits import MAX_PUT
 from tierline.s3.messages import Headers, decode, parse_query
 from tierline.s3.xml_documents import document, fields, timestamp
 from tierline.store.errors import InvalidArgument, PreconditionFailed, ServiceUnavailable
-from tierline.wire.bodies import BodyBroke
-from tierline.wire.signer import PAYLOAD_HASH
 
 _ABOUT_SOURCE = COPY_SOURCE + b"-"
 _ABOUT_COPYING = (

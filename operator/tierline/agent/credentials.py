@@ -16,11 +16,11 @@ from urllib.parse import urlencode, urlsplit
 
 from tierline.agent.client import Client
 from tierline.agent.environment import Environment
+from tierline.blocking_http.connection import header_lines
+from tierline.blocking_http.signer import Keys
 from tierline.s3.xml_documents import parse
 from tierline.store import StoreError
 from tierline.store.errors import AccessDenied, ServiceUnavailable
-from tierline.wire.connection import header_lines
-from tierline.wire.signer import Keys
 
 log = logging.getLogger(__name__)
 

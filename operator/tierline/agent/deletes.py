@@ -8,13 +8,13 @@ from xml.etree.ElementTree import Element
 from tierline.agent.messages import Request, Response, xml_response
 from tierline.agent.objects import Objects
 from tierline.agent.routing import route_of
+from tierline.blocking_http.signer import PAYLOAD_HASH
 from tierline.s3.chunked import ChunkDecoder
 from tierline.s3.errors import BadDigest, MalformedXML
 from tierline.s3.limits import MAX_PAGE
 from tierline.s3.sigv4 import sha256_hex
 from tierline.s3.xml_documents import document, element, fields, parse
 from tierline.store import StoreError
-from tierline.wire.signer import PAYLOAD_HASH
 
 _ABOUT_BODY = (b"content-", b"x-amz-checksum-", b"x-amz-sdk-checksum-", b"x-amz-trailer", b"x-amz-decoded-")
 

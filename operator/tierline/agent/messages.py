@@ -8,15 +8,15 @@ from datetime import datetime
 
 from msgspec import Struct
 
+from tierline.blocking_http.bodies import Body, Content, whole
+from tierline.blocking_http.connection import HOP_BY_HOP, BadMessage, parse_headers
+from tierline.blocking_http.signer import PAYLOAD_HASH, canonical_path
 from tierline.s3.errors import not_implemented
 from tierline.s3.limits import MAX_XML
 from tierline.s3.messages import SIGNING_PARAMETERS, Headers, decode, parse_query, whole_number
 from tierline.s3.xml_documents import DECLARATION, XML_TYPE, error_document, parse
 from tierline.store import StoreError
 from tierline.store.errors import AccessDenied, ServiceUnavailable
-from tierline.wire.bodies import Body, Content, whole
-from tierline.wire.connection import HOP_BY_HOP, BadMessage, parse_headers
-from tierline.wire.signer import PAYLOAD_HASH, canonical_path
 
 COPY_SOURCE = b"x-amz-copy-source"
 READS = (b"GET", b"HEAD")

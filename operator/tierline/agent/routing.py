@@ -12,11 +12,11 @@ from msgspec.structs import replace
 from tierline.agent.messages import COPY_SOURCE, Request
 from tierline.agent.table import Table
 from tierline.api.origin_names import Cover
+from tierline.blocking_http.signer import canonical_path
 from tierline.s3.headers import ORIGIN_FEATURES, STANDARD_ATTRIBUTES
 from tierline.s3.messages import IDLE_PARAMETERS, decode
 from tierline.store import StoreError
 from tierline.store.errors import NoSuchUpload
-from tierline.wire.signer import canonical_path
 
 # Starts the upload ids and listing tokens that the agent hands out. They hold all that it needs, so any agent can go
 # on with them.

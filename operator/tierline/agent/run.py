@@ -18,11 +18,11 @@ from tierline.agent.server import Server
 from tierline.agent.shortcut import Shortcut
 from tierline.agent.upstream import Upstream
 from tierline.api.names import RPC_PORT
+from tierline.blocking_http.signer import Keys
 from tierline.rpc.address import join_address
 from tierline.runtime.heap import tune_for_streaming
 from tierline.runtime.logs import log_as_json
 from tierline.s3.limits import Timeouts
-from tierline.wire.signer import Keys
 
 _REQUIRED = ("TIERLINE_ENDPOINT", "TIERLINE_ACCESS_KEY_ID", "TIERLINE_SECRET_ACCESS_KEY")
 

@@ -12,12 +12,12 @@ from http import HTTPStatus
 
 from tierline.agent.messages import Request, Response, error_response, request_of
 from tierline.agent.shortcut import Shortcut
+from tierline.blocking_http.bodies import Body, BodyBroke, send
+from tierline.blocking_http.connection import PIECE, BadMessage, Wire, framing, length_in, parse_headers
 from tierline.s3.errors import IncompleteBody, InvalidRequest
 from tierline.s3.messages import Headers
 from tierline.store import StoreError
 from tierline.store.errors import SlowDown
-from tierline.wire.bodies import Body, BodyBroke, send
-from tierline.wire.connection import PIECE, BadMessage, Wire, framing, length_in, parse_headers
 
 log = logging.getLogger(__name__)
 

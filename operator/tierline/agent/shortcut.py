@@ -11,9 +11,9 @@ from tierline.agent.cache import Cache
 from tierline.agent.client import READ_SECONDS
 from tierline.agent.messages import Response
 from tierline.agent.routing import plain_read_path
+from tierline.blocking_http.bodies import splice
+from tierline.blocking_http.connection import PIECE, Wire
 from tierline.messages.agent import Misdirected
-from tierline.wire.bodies import splice
-from tierline.wire.connection import PIECE, Wire
 
 _VALUE = rb"[^\r\n\0]*"
 # What SDKs add to a read, and a slave has no use for.

@@ -6,10 +6,10 @@ from functools import lru_cache
 
 from tierline.agent.client import Client
 from tierline.agent.messages import Request, Response
+from tierline.blocking_http.connection import header_lines
+from tierline.blocking_http.signer import PAYLOAD_HASH, Keys, Signer
 from tierline.s3.errors import IncompleteBody, InvalidRequest
 from tierline.s3.sigv4 import ALGORITHM, EMPTY_HASH, UNSIGNED, SigningKey, canonical_query, sha256_hex
-from tierline.wire.connection import header_lines
-from tierline.wire.signer import PAYLOAD_HASH, Keys, Signer
 
 _SIGNED_CHUNKS = b"STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
 # A chunk's signature comes before its bytes, so a chunk is held whole. SDKs send at most 1 MiB.

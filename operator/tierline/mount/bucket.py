@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import TypeVar
 from urllib.parse import unquote_plus
 
+from tierline.blocking_http.signer import canonical_path
 from tierline.mount.http import Endpoint, Relay, Response
 from tierline.mount.workers import Steps
 from tierline.s3.errors import MalformedXML
@@ -16,7 +17,6 @@ from tierline.s3.sigv4 import canonical_query
 from tierline.s3.xml_documents import parse
 from tierline.store import Chunk, ObjectInfo, Page, StoreError
 from tierline.store.errors import VersionChanged
-from tierline.wire.signer import canonical_path
 
 T = TypeVar("T")
 

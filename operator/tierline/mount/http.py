@@ -9,16 +9,16 @@ from urllib.parse import urlsplit
 
 from msgspec import Struct
 
+from tierline.blocking_http.bodies import Body
+from tierline.blocking_http.connection import PIECE, BadMessage, Wire, framing
+from tierline.blocking_http.pipes import return_pipe, take_pipe
+from tierline.blocking_http.pool import CONNECT_SECONDS, Pool
+from tierline.blocking_http.signer import Keys, Signer
 from tierline.mount.workers import Steps
 from tierline.s3.messages import Headers
 from tierline.s3.sigv4 import UNSIGNED
 from tierline.store import Chunk
 from tierline.store.errors import OutcomeUnknown, ServiceUnavailable
-from tierline.wire.bodies import Body
-from tierline.wire.connection import PIECE, BadMessage, Wire, framing
-from tierline.wire.pipes import return_pipe, take_pipe
-from tierline.wire.pool import CONNECT_SECONDS, Pool
-from tierline.wire.signer import Keys, Signer
 
 T = TypeVar("T")
 

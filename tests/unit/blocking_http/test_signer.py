@@ -8,10 +8,10 @@ from botocore.credentials import Credentials
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tierline.blocking_http import signer
+from tierline.blocking_http.connection import header_lines, parse_headers
+from tierline.blocking_http.signer import Keys, Signer, canonical_path
 from tierline.s3.sigv4 import UNSIGNED
-from tierline.wire import signer
-from tierline.wire.connection import header_lines, parse_headers
-from tierline.wire.signer import Keys, Signer, canonical_path
 
 HOST = "[fe80::1%25eth0]:9000"
 NAMES = st.sampled_from(["range", "content-type", "x-amz-meta-a", "x-amz-meta-%s", "x-amz-content-sha256"])

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tierline.wire.bodies import Body
-from tierline.wire.connection import BadMessage, ReplyHead, Wire, parse_headers
-from tierline.wire.pool import Pool
+from tierline.blocking_http.bodies import Body
+from tierline.blocking_http.connection import BadMessage, ReplyHead, Wire, parse_headers
+from tierline.blocking_http.pool import Pool
 
 REPLIES = (
     b"HTTP/1.1 100 Continue\r\n\r\n"

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from urllib.parse import SplitResult, unquote, urlsplit
 
+from tierline.blocking_http.connection import Wire
 from tierline.rpc.address import join_address
-from tierline.wire.connection import Wire
 
 CONNECT_SECONDS = 3
 _HANDSHAKE_SECONDS = 60
