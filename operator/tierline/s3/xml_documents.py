@@ -14,6 +14,7 @@ from tierline.store import StoreError
 DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
 XML_TYPE = b"Content-Type: application/xml\r\n"
 _SPECIAL = re.compile("[&<>\x00-\x1f\ufffe\uffff]")
+_ROOT_NAMESPACE = re.compile(rb'(\s*(?:<\?xml[^>]*>\s*)?<\w+) xmlns="[-\w:/.]*"(?=>)').match
 _NAMED = {"&": "&amp;", "<": "&lt;", ">": "&gt;"}
 
 
@@ -66,13 +67,16 @@ def parse(text: bytes, root: str = "") -> Element:
     """The document, with namespaces taken off its tags."""
     if text.count(b"<") > MAX_XML_TAGS:
         raise MalformedXML(f"an XML body may have at most {MAX_XML_TAGS} tags")
+    # Nearly always the root alone names one. Taking it off each tag of a listing would cost more than the parsing.
+    if start := _ROOT_NAMESPACE(text):
+        text = start[1] + text[start.end() :]
     try:
         # The guarded parser is several times slower, and only a DTD, perhaps in UTF-16, calls for it.
         suspect = b"<!" in text or b"\0" in text
         tree = defused(text.lstrip(), forbid_dtd=True) if suspect else fromstring(text.lstrip())
     except (ParseError, ValueError, LookupError) as error:
         raise MalformedXML(f"the body is not plain, well-formed XML: {error}") from error
-    for node in tree.iter():
+    for node in tree.iter() if suspect or b"xmlns" in text else ():
         node.tag = node.tag.rpartition("}")[2]
     if root and tree.tag != root:
         raise MalformedXML(f"the body must be a {root} element")

@@ -109,3 +109,17 @@ def test_text_stays_one_header(text):
 def test_xml_that_is_refused(text):
     with pytest.raises(MalformedXML):
         xml_documents.parse(text, "Delete")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '<?xml version="1.0"?>\n<A xmlns="http://s3.amazonaws.com/doc/2006-03-01/"><B>xml</B></A>',
+        '<A xmlns="urn:a"><B xmlns="urn:b">xml</B></A>',
+        "<A xmlns='urn:a' ><B>xml</B></A>",
+        '<s:A xmlns:s="urn:a"><s:B>xml</s:B></s:A>',
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_tags_lose_their_namespace_however_it_is_named(text, encoding):
+    assert xml_documents.parse(text.encode(encoding), "A").findtext("B") == "xml"
