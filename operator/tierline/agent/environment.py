@@ -44,14 +44,16 @@ class Environment:
 
     def client(self, url: str) -> Client:
         """One that goes through the pod's proxy, and trusts the pod's certificates."""
+        return Client(url, self.proxy_for(url), lambda: self._tls)
+
+    def proxy_for(self, url: str) -> str:
         parts = urlsplit(url)
-        proxy = self.get(f"{parts.scheme}_proxy", f"{parts.scheme.upper()}_PROXY")
-        if proxy:
+        if proxy := self.get(f"{parts.scheme}_proxy", f"{parts.scheme.upper()}_PROXY"):
             from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
 
-            if proxy_bypass_environment(parts.netloc, {"no": self.get("no_proxy", "NO_PROXY")}):
-                proxy = ""
-        return Client(url, proxy, lambda: self._tls)
+            if not proxy_bypass_environment(parts.netloc, {"no": self.get("no_proxy", "NO_PROXY")}):
+                return proxy
+        return ""
 
     @cached_property
     def _tls(self) -> ssl.SSLContext:

@@ -15,7 +15,7 @@ from tierline.store import StoreError
 
 
 def build_app() -> typer.Typer:
-    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, add_completion=False)
+    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_tierline)
     plan = typer.Typer(no_args_is_help=True, help="What-if: run a production planner on a snapshot.")
     for found in pkgutil.iter_modules(commands.__path__):

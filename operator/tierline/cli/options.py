@@ -18,6 +18,10 @@ Output = Annotated[Format, typer.Option("--output", "-o", help="A table for peop
 Namespace = Annotated[str | None, typer.Option("--namespace", "-n", help="Default: that of the kubeconfig's context.")]
 Kubeconfig = Annotated[Path | None, typer.Option("--kubeconfig", help="Default: $KUBECONFIG, or ~/.kube/config.")]
 Context = Annotated[str | None, typer.Option("--context", help="Default: the kubeconfig's current context.")]
+State = Annotated[
+    Path | None,
+    typer.Option("--state", help="In place of a cluster, the serve with this folder. Default: $TIERLINE_STATE."),
+]
 
 DEFAULT_RPC = f":{RPC_PORT}"
 ConfigFile = Annotated[Path, typer.Option("--config", help="The configuration that the operator wrote.")]

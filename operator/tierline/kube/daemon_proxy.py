@@ -9,7 +9,7 @@ import aiohttp
 
 from tierline.api import names
 from tierline.kube.client import Kube, KubeError, connect
-from tierline.kube.kinds import POD, SECRET, SERVICE, Manifest
+from tierline.kube.kinds import POD, SECRET, SERVICE, Manifest, Resources
 from tierline.kube.port_forward import NotForwarded, PortForwardConnector
 from tierline.kube.source import DEFAULT_SOURCE, Source
 from tierline.rpc.client import RpcClient
@@ -68,7 +68,7 @@ class _OutsideClient(RpcClient):
 class Daemons:
     """Addresses to give to `rpc`, which signs with the namespace's key."""
 
-    kube: Kube
+    kube: Resources
     namespace: str
     rpc: RpcClient
 

@@ -3,11 +3,10 @@
 from tierline.api.inputs import Input
 from tierline.api.origin_names import OriginNames
 from tierline.api.resources import Dataset
-from tierline.kube.client import Kube
-from tierline.kube.kinds import DATASET
+from tierline.kube.kinds import DATASET, Resources
 
 
-async def datasets_of(kube: Kube, namespace: str, wanted: Input) -> list[str]:
+async def datasets_of(kube: Resources, namespace: str, wanted: Input) -> list[str]:
     """Empty if the name is neither a Dataset's nor an origin's. A `ValueError` if it is not covered."""
     if await kube.get(DATASET, namespace, wanted.dataset):
         return [wanted.dataset]

@@ -1,7 +1,7 @@
 """The kinds of object that Tierline reads or writes, and where the API server keeps them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 from urllib.parse import quote
 
 from tierline.api.names import GROUP, VERSION
@@ -21,6 +21,14 @@ class Kind:
         root = "apis" if "/" in self.api_version else "api"
         scope = f"/namespaces/{quote(namespace, safe='')}" if namespace else ""
         return f"/{root}/{self.api_version}{scope}/{self.plural}" + (f"/{quote(name, safe='')}" if name else "")
+
+
+class Resources(Protocol):
+    """An API server as far as reading goes."""
+
+    async def get(self, kind: Kind, namespace: str | None, name: str) -> Manifest | None: ...
+
+    async def find(self, kind: Kind, namespace: str | None) -> list[Manifest]: ...
 
 
 CONFIG_MAP = Kind("v1", "ConfigMap", "configmaps")

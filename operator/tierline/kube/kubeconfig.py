@@ -64,11 +64,20 @@ class Access:
         return Credentials(headers, self._tls)
 
 
-async def load_access(source: Source) -> Access:
-    """By the kubeconfig, or in a pod that has none by its service account."""
+def has_cluster() -> bool:
+    return bool(_files(Source())[0]) or _OWN_NAMESPACE.exists()
+
+
+def _files(source: Source) -> tuple[list[Path], Path | str]:
+    """The kubeconfigs that exist, and where they were looked for."""
     listed = os.environ.get("KUBECONFIG") or os.path.expanduser("~/.kube/config")
     named = [source.kubeconfig] if source.kubeconfig else [Path(one) for one in listed.split(os.pathsep) if one]
-    files, shown = [one for one in named if one.exists()], source.kubeconfig or listed
+    return [one for one in named if one.exists()], source.kubeconfig or listed
+
+
+async def load_access(source: Source) -> Access:
+    """By the kubeconfig, or in a pod that has none by its service account."""
+    files, shown = _files(source)
     try:
         if files:
             return await _from_context(_merge(files), source.context)

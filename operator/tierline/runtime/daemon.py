@@ -83,7 +83,7 @@ async def every(seconds: float, step: Callable[[], Awaitable[object]]) -> None:
         await asyncio.sleep(seconds)
 
 
-def run_until_signalled(role: str, service: AbstractAsyncContextManager[object]) -> None:
+def run_until_signalled(role: str, service: AbstractAsyncContextManager[object], for_people: bool = False) -> None:
     async def main() -> None:
         stop = asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -91,5 +91,8 @@ def run_until_signalled(role: str, service: AbstractAsyncContextManager[object])
         async with service:
             await stop.wait()
 
-    log_as_json(role)
+    if for_people:
+        logging.basicConfig(level=logging.WARNING, format="%(levelname)s: %(message)s")
+    else:
+        log_as_json(role)
     uvloop.run(main())

@@ -49,6 +49,6 @@ def test_what_stops_a_start_is_one_line(tmp_path):
 
     with Serve(tmp_path, DISK) as serve:
         free = f"127.0.0.1:{free_port()}"
-        assert "set TIERLINE_ACCESS_KEY_ID" in refusal(free, tmp_path / "other", {})
+        assert "set TIERLINE_ACCESS_KEY_ID" in refusal(free, tmp_path / "other", {"TIERLINE_SECRET_ACCESS_KEY": "s"})
         assert "another tierline serve" in refusal(free, serve.state, KEYS)
         assert "cannot listen" in refusal(serve.address, tmp_path / "other", KEYS)

@@ -2,8 +2,10 @@
 
 import asyncio
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
+from tierline.cli.standalone.served import reach_served
 from tierline.kube import kinds
 from tierline.kube.client import Kube, KubeError
 from tierline.kube.conditions import condition
@@ -47,6 +49,13 @@ async def collect(kube: Kube, namespace: str) -> Document:
         ask_master(kube, namespace, SCRATCH_STATUS, Empty()),
     )
     return overview(namespace, resources, cache, scratch if isinstance(scratch, ScratchStatus) else None)
+
+
+async def collect_served(state: Path) -> Document:
+    async with reach_served(state) as served:
+        cache = await served.rpc.call(served.master, master.STATUS, master.StatusQuery())
+        scratch = await served.rpc.call(served.master, SCRATCH_STATUS, Empty())
+        return overview(served.namespace, await served.resources(), cache, scratch)
 
 
 def overview(

@@ -15,7 +15,7 @@ _LIMITS = {"nodes": 20, "jobs": 5, "jobClasses": 10, "problems": 10}
 _READS = ("READ", "HIT", "LOCAL")
 
 
-def print_overview(out: Console, seen: Document, everything: bool) -> None:
+def print_overview(out: Console, seen: Document, everything: bool, has_doctor: bool = True) -> None:
     def some(name: str) -> list[Document]:
         return list(seen[name] if everything else seen[name][: _LIMITS[name]])
 
@@ -52,7 +52,7 @@ def print_overview(out: Console, seen: Document, everything: bool) -> None:
     print_table(out, ("PROBLEM",), zip(some("problems")))
     if not everything and any(len(seen[name]) > _LIMITS[name] for name in ("nodes", "jobClasses", "problems")):
         out.print("\nSome rows are left out; --all shows them.")
-    if seen["problems"]:
+    if seen["problems"] and has_doctor:
         out.print(plain(f"`tierline doctor -n {seen['namespace']}` says what to do."))
 
 

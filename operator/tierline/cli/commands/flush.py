@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tierline.api.units import format_size, parse_duration
-from tierline.cli.options import Context, Format, Kubeconfig, Namespace, Output
+from tierline.cli.options import Context, Format, Kubeconfig, Namespace, Output, State
+from tierline.cli.target import Target
 from tierline.kube.source import Source
 
 if TYPE_CHECKING:
@@ -23,11 +24,12 @@ def flush(
     namespace: Namespace = None,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
+    state: State = None,
     output: Output = Format.TABLE,
 ) -> None:
     """Wait until every write acknowledged so far has reached its origin."""
     seconds = None if timeout is None else parse_duration(f"{timeout}s" if timeout.isdigit() else timeout)
-    peak, left = asyncio.run(_flush(name, namespace, Source(kubeconfig, context), seconds))
+    peak, left = asyncio.run(_flush(name, Target(namespace, Source(kubeconfig, context), state), seconds))
     if output is Format.JSON:
         print(json.dumps({"flushed": True, "waitedForBytes": peak, "unflushedBytes": left.bytes}))
     else:
@@ -35,15 +37,12 @@ def flush(
         print(f"Flushed: waited for {format_size(peak)}{later}." if peak else f"Nothing is unflushed{later}.")
 
 
-async def _flush(
-    name: str | None, namespace: str | None, source: Source, timeout: float | None
-) -> tuple[int, "Backlog"]:
+async def _flush(name: str | None, target: Target, timeout: float | None) -> tuple[int, "Backlog"]:
     from rich import progress
     from rich.console import Console
 
     from tierline.burstbuffer.wait_flushed import until_flushed
     from tierline.controller.pools.query import choose, query_pools
-    from tierline.kube.daemon_proxy import reach
 
     console = Console(stderr=True)
     columns = (
@@ -53,7 +52,7 @@ async def _flush(
         progress.TimeRemainingColumn(),
         progress.TextColumn("{task.description}", markup=False),
     )
-    async with reach(namespace, source) as daemons:
+    async with target.daemons() as daemons:
         pool, dataset = await choose(daemons, name)
         with progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
             row, peak, said = bar.add_task("", total=None), 0, None

@@ -8,7 +8,8 @@ import typer
 
 from tierline.api.inputs import Input
 from tierline.api.units import format_size
-from tierline.cli.options import Context, Format, Kubeconfig, Namespace, Output
+from tierline.cli.options import Context, Format, Kubeconfig, Namespace, Output, State
+from tierline.cli.target import Target
 from tierline.kube.source import Source
 from tierline.messages import master
 from tierline.rpc.calls import Call, Reply, Request
@@ -25,6 +26,7 @@ def locate(
     namespace: Namespace = None,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
+    state: State = None,
     output: Output = Format.TABLE,
 ) -> None:
     """Show on which nodes and tiers objects are cached. Fails if an input matches nothing."""
@@ -33,7 +35,9 @@ def locate(
 
     parsed = [Input.parse(url) for url in inputs]
     request = master.Locate([one.url for one in parsed], limit=limit)
-    seen = places(asyncio.run(_ask(namespace, Source(kubeconfig, context), parsed, master.LOCATE, request)))
+    seen = places(
+        asyncio.run(_ask(Target(namespace, Source(kubeconfig, context), state), parsed, master.LOCATE, request))
+    )
     if output is Format.JSON:
         print(json.dumps(seen))
     else:
@@ -48,12 +52,18 @@ def evict(
     namespace: Namespace = None,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
+    state: State = None,
     output: Output = Format.TABLE,
 ) -> None:
     """Drop objects from every node's cache. The origin, unflushed writes and pinned objects are not touched."""
     parsed = [Input.parse(url) for url in inputs]
     done = asyncio.run(
-        _ask(namespace, Source(kubeconfig, context), parsed, master.EVICT, master.Evict([one.url for one in parsed]))
+        _ask(
+            Target(namespace, Source(kubeconfig, context), state),
+            parsed,
+            master.EVICT,
+            master.Evict([one.url for one in parsed]),
+        )
     )
     if output is Format.JSON:
         print(json.dumps({"objects": done.objects, "bytes": done.size, "pinnedObjects": done.pinned}))
@@ -63,15 +73,12 @@ def evict(
     print(f"Evicted {done.objects:,} objects ({format_size(done.size)}).{pinned}{hint}")
 
 
-async def _ask(
-    namespace: str | None, source: Source, inputs: list[Input], method: Call[Request, Reply], request: Request
-) -> Reply:
+async def _ask(target: Target, inputs: list[Input], method: Call[Request, Reply], request: Request) -> Reply:
     from rich.console import Console
 
-    from tierline.kube.daemon_proxy import reach
     from tierline.kube.datasets import datasets_of
 
-    async with reach(namespace, source) as daemons:
+    async with target.daemons() as daemons:
         for wanted in {one.dataset: one for one in inputs}.values():
             if not await datasets_of(daemons.kube, daemons.namespace, wanted):
                 raise ValueError(f"there is no Dataset {wanted.dataset} in the namespace {daemons.namespace}")

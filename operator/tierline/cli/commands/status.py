@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
-from tierline.cli.options import Context, Format, Kubeconfig, Namespace, Output
+from tierline.cli.options import Context, Format, Kubeconfig, Namespace, Output, State
+from tierline.cli.target import Target
 from tierline.kube.source import Source
 
 if TYPE_CHECKING:
@@ -26,19 +27,22 @@ def status(
     namespace: Namespace = None,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
+    state: State = None,
     output: Output = Format.TABLE,
     everything: Annotated[bool, typer.Option("--all", help="Every node, recent job and problem.")] = False,
 ) -> None:
     """Show a namespace's tiers, Datasets, buffers and locality."""
     from tierline.cli.cluster.display import console
-    from tierline.cli.cluster.overview import collect
+    from tierline.cli.cluster.overview import collect, collect_served
     from tierline.cli.cluster.overview_tables import print_overview
 
-    seen = asyncio.run(_look(collect, namespace, Source(kubeconfig, context)))
+    source = Source(kubeconfig, context)
+    served = Target(namespace, source, state).served()
+    seen = asyncio.run(collect_served(served) if served else _look(collect, namespace, source))
     if output is Format.JSON:
         print(json.dumps(seen))
     else:
-        print_overview(console(), seen, everything)
+        print_overview(console(), seen, everything, has_doctor=not served)
 
 
 @app.command()

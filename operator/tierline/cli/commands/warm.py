@@ -8,7 +8,8 @@ import typer
 
 from tierline.api.inputs import Input
 from tierline.api.units import format_size
-from tierline.cli.options import Context, Format, Kubeconfig, Namespace, Output
+from tierline.cli.options import Context, Format, Kubeconfig, Namespace, Output, State
+from tierline.cli.target import Target
 from tierline.kube.source import Source
 
 if TYPE_CHECKING:
@@ -25,13 +26,14 @@ def warm(
     namespace: Namespace = None,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
+    state: State = None,
     output: Output = Format.TABLE,
 ) -> None:
     """Load objects into the cache. Fails unless all of them are there at the end."""
     from tierline.messages.prefetcher import WarmRequest
 
     request = WarmRequest([Input.parse(url).url for url in inputs], tier, node or [])
-    done = asyncio.run(_warm(request, namespace, Source(kubeconfig, context)))
+    done = asyncio.run(_warm(request, Target(namespace, Source(kubeconfig, context), state)))
     if output is Format.JSON:
         counts = {"objects": done.objects, "bytes": done.bytes, "cachedObjects": done.cached_objects}
         sizes = {"cachedBytes": done.cached_bytes, "originBytes": done.origin_bytes}
@@ -46,11 +48,10 @@ def warm(
         raise OSError(done.message)
 
 
-async def _warm(request: "WarmRequest", namespace: str | None, source: Source) -> "WarmProgress":
+async def _warm(request: "WarmRequest", target: Target) -> "WarmProgress":
     from rich import progress
     from rich.console import Console
 
-    from tierline.kube.daemon_proxy import reach
     from tierline.remote.warmup import follow_warmup
 
     console = Console(stderr=True)
@@ -61,7 +62,7 @@ async def _warm(request: "WarmRequest", namespace: str | None, source: Source) -
         progress.TransferSpeedColumn(),
         progress.TimeRemainingColumn(),
     )
-    async with reach(namespace, source) as daemons:
+    async with target.daemons() as daemons:
         with progress.Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
             row, tenths = bar.add_task("Listing", total=None), 0
 
