@@ -35,6 +35,8 @@ TRACES = {
     "plain": CSV,
     "from Windows": CSV.replace("\n", "\r\n").encode("utf-16"),
     "from a spreadsheet": "\ufeffsep=;\nTime;Key;Bytes;\n1;a;10;\n;;;\n2;b,c;2E+3;\n3;a;10.0;",
+    "with title rows": 'Reads, by "job; time, in s\nkey figures\n,,\n\nExported 2026-01-01,,\n' + CSV,
+    "title rows from a spreadsheet": '"Week, 3";;\r\n;;\r\n"time";"key";"bytes"\r\n1;a;10\r\n2;b,c;2000\r\n3;a;10',
     "other order": "bytes\tkey\ttime\tuser\n10\ta\t3\tetl\n2000\tb,c\t2.5\n0\tnothing\t2\n10\ta\t1\n",
     "dates": 'time, key, bytes\n2026-01-01 10:00,a,10\n2026-01-01T13:00+01:00,a,10\n2026-01-01T11:00Z, "b,c", 2000',
 }
@@ -56,6 +58,7 @@ def test_a_swim_job_reads_whole_blocks_of_a_set_known_by_path_and_exact_size(sav
     [
         ("", "no job in it"),
         ("1,a,10\n", "line 1: expected CSV with the header"),
+        ("Title\n\ntime,key,size\n1,a,10\n", "line 3: the header must name the column 'bytes'"),
         ("time,key,size\n1,a,10\n", "line 1: the header must name the column 'bytes'"),
         (CSV + "4,a,-1\n", "line 5: bytes: '-1'"),
         (CSV + "4,a,NaN\n", "line 5: bytes: 'NaN'"),

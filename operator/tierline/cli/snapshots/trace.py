@@ -6,7 +6,7 @@ import re
 from collections.abc import Hashable, Iterator
 from datetime import UTC, datetime
 from decimal import Decimal, InvalidOperation
-from itertools import chain
+from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
 
@@ -17,6 +17,7 @@ _COLUMNS = ("time", "key", "bytes")
 # SWIM's jobs read whole HDFS blocks.
 _SWIM_BLOCK = 64 * 2**20
 _SWIM_TIME, _SWIM_BYTES, _SWIM_PATH = 1, 3, 6
+_MOST_TITLE_ROWS = 50
 _MOST_BYTES = 2**63
 _FORMATS = "expected CSV with the header time,key,bytes, or SWIM's tab-separated trace with input paths"
 
@@ -26,9 +27,10 @@ _Row = tuple[float, Hashable, int]
 def read_trace(path: Path) -> list[Job]:
     """The jobs in order of time. Those that read nothing are left out."""
     lines = open_text(path).readlines()
-    first = next((at for at, line in enumerate(lines) if line.strip() and not line.startswith("sep=")), len(lines))
-    head = lines[first] if first < len(lines) else ""
-    reader = csv.reader(lines[first:], delimiter=max(",;\t", key=head.count), skipinitialspace=True, strict=True)
+    first = _first_row(lines)
+    reader = csv.reader(
+        lines[first:], delimiter=_delimiter(lines[first : first + 1]), skipinitialspace=True, strict=True
+    )
     try:
         rows = [row for row in _rows(row for row in reader if "".join(row).strip()) if row[2]]
     except (ValueError, csv.Error) as error:
@@ -36,6 +38,23 @@ def read_trace(path: Path) -> list[Job]:
     if not rows:
         raise ValueError(f"{path}: no job in it reads anything; {_FORMATS}")
     return [(key, size) for _, key, size in sorted(rows, key=itemgetter(0))]
+
+
+def _first_row(lines: list[str]) -> int:
+    """The header, below any title rows. SWIM's traces have none."""
+
+    def columns_named(at: int) -> int:
+        cells = lines[at].split(_delimiter([lines[at]]))
+        return len(set(_COLUMNS) & {cell.strip().strip('"').strip().lower() for cell in cells})
+
+    filled = (at for at, line in enumerate(lines) if line.strip() and not line.startswith("sep="))
+    candidates = list(islice(filled, _MOST_TITLE_ROWS + 1)) or [len(lines)]
+    header = max(candidates, key=columns_named) if len(candidates) > 1 else candidates[0]
+    return header if header == candidates[0] or columns_named(header) > 1 else candidates[0]
+
+
+def _delimiter(lines: list[str]) -> str:
+    return max(",;\t", key="".join(lines).count)
 
 
 def _rows(table: Iterator[list[str]]) -> Iterator[_Row]:
