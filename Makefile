@@ -13,7 +13,7 @@ LOCK := hack/uv pip compile --quiet --python-version 3.11 --no-header --no-annot
 # The make of macOS ignores .SHELLFLAGS.
 ON_NEW_CLUSTER := set -e; trap '$(CLUSTER) down' EXIT; $(CLUSTER) up; hack/images load;
 
-.PHONY: help check test demo lint test-local test-e2e test-spark bench cluster cluster-down image push generate lock packages machine
+.PHONY: help check test demo demo-local lint test-local test-e2e test-spark bench cluster cluster-down image push generate lock packages machine
 
 help:
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
@@ -24,8 +24,11 @@ check: lint ## Lint and the unit tests: quick, with no root, Debian package or c
 test: machine lint test-local ## Every check: lint, unit, integration, and end to end on a new cluster
 	$(ON_NEW_CLUSTER) pytest tests/e2e -v --durations=10
 
-demo: machine $(VENV) ## One Job three ways on a new cluster: from the origin, cached, and cached and placed
-	@$(ON_NEW_CLUSTER) python -m benchmarks.demo
+demo-local: $(VENV) ## One job three ways, in a minute and with no cluster: from the origin, cached, and placed
+	@python -m benchmarks.demo_local
+
+demo: ## The same as a Job on a new cluster; where kind cannot run, demo-local
+	@hack/demo
 
 lint: $(VENV) ## Style, types, layers, and whether the generated files are current
 	ruff check
@@ -78,6 +81,7 @@ packages:
 	@hack/packages docker-registry e2fsprogs fuse3 memcached microsocks nginx-light prometheus rsync tinyproxy-bin wrk
 
 $(VENV): pyproject.toml requirements/dev.txt
-	hack/uv venv --quiet --allow-existing --python 3.11 .venv
-	hack/uv pip install --quiet --compile-bytecode --python .venv -r requirements/dev.txt -e .
-	touch $@
+	@echo "Installing the Python packages into .venv." >&2
+	@hack/uv venv --quiet --allow-existing --python 3.11 .venv
+	@hack/uv pip install --quiet --compile-bytecode --python .venv -r requirements/dev.txt -e .
+	@touch $@

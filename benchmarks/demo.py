@@ -4,24 +4,14 @@ import argparse
 import sys
 import time
 from collections import Counter
-from dataclasses import dataclass
-from decimal import Decimal
 
-from rich.console import Console
-from rich.table import Table
-
-from benchmarks.report import Row, report
-from tests.e2e.harness.cluster import ROOT, WORKERS, Cluster, eventually
+from benchmarks.demo_report import LINK_RATE, PARALLELISM, QUERY, Run, by_source, say, show, tier_sizes
+from tests.e2e.harness.cluster import WORKERS, Cluster, eventually
 from tests.e2e.harness.origin import Lake, Origin
 from tests.e2e.harness.team import Team, resource, secret
 from tierline.api import names
-from tierline.api.units import format_size
 from tierline.messages import master
 
-MIB = 1024 * 1024
-LINK_RATE = 25 * MIB
-PARALLELISM = 6
-QUERY = (ROOT / "examples/tpch_q1.py").read_text()
 GENERATE = """
     import os, subprocess, boto3
     s3, parts = boto3.client("s3"), int(os.environ["PARTS"])
@@ -30,27 +20,6 @@ GENERATE = """
         data = subprocess.check_output(["tpchgen-cli", "parquet", "--tables=lineitem", "--stdout", *options])
         s3.put_object(Bucket=os.environ["BUCKET"], Key=f"lineitem/part-{part:05d}.parquet", Body=data)
 """
-_began = time.monotonic()
-
-
-def say(text):
-    print(f"[{time.monotonic() - _began:4.0f}s] {text}", file=sys.stderr, flush=True)
-
-
-@dataclass
-class Run:
-    title: str
-    wall: float
-    # The time in which at least one pod was reading. A sum would count a shared link once for each pod.
-    reading: float
-    origin_bytes: int
-    # The share of the bytes read, by tier of the reader's own node, or "peer" or "origin".
-    shares: dict[str, float]
-    answer: dict
-
-    @property
-    def local(self):
-        return sum(share for source, share in self.shares.items() if source not in ("peer", "origin"))
 
 
 class Demo:
@@ -81,8 +50,7 @@ class Demo:
         return direct, cached, placed
 
     def _start_cache(self):
-        memory, ssd = (f"{round(self.size * share / MIB)}Mi" for share in (0.3, 0.4))
-        say(f"start a cache of {memory} memory and {ssd} SSD on each node: none can hold all {format_size(self.size)}")
+        memory, ssd = tier_sizes(self.size)
         self.team.apply(
             secret("lake", self.lake.keys),
             resource("CacheTier", "memory", medium="Memory", capacity=memory),
@@ -113,7 +81,7 @@ class Demo:
         served_before = self._served() if through_cache else Counter()
         origin_before, started = self.lake.link.body_bytes, time.monotonic()
         env = {"BUCKET": self.lake.bucket, **(env or {})}
-        self.team.apply(self.team.job(name, QUERY, self.parts, PARALLELISM, env=env, **options))
+        self.team.apply(self.team.job(name, QUERY.read_text(), self.parts, PARALLELISM, env=env, **options))
         self.team.wait_ended(name)
         wall = time.monotonic() - started
         results = [pod.result for pod in self.team.finish(name)]
@@ -122,55 +90,10 @@ class Demo:
         if through_cache:
             eventually(lambda: (self._served() - served_before).total() >= size)  # slaves report a moment later
             served = self._served() - served_before
-        shares = {source: count / served.total() for source, count in served.items()}
-        reading = covered(result["read"] for result in results)
-        answer = add_up(result["answer"] for result in results)
-        return Run(title, wall, reading, self.lake.link.body_bytes - origin_before, shares, answer)
+        return Run(title, wall, results, served, self.lake.link.body_bytes - origin_before)
 
     def _served(self):
-        traffic = self.team.status().traffic
-        return Counter(traffic.local, peer=traffic.peer, origin=traffic.origin)
-
-
-def covered(spans):
-    total = reached = 0
-    for start, end in sorted(spans):
-        total += max(0, end - max(start, reached))
-        reached = max(reached, end)
-    return total
-
-
-def add_up(answers):
-    total = {}
-    for answer in answers:
-        for group, sums in answer.items():
-            total.setdefault(group, Counter()).update({name: Decimal(value) for name, value in sums.items()})
-    return total
-
-
-def show(runs, size):
-    sources = {"memory": "Own memory", "ssd": "Own SSD", "peer": "Other node", "origin": "Origin"}
-    table = Table("Read from", box=None, pad_edge=False)
-    for heading in ("Wall", "Reading", "Origin bytes", *sources.values()):
-        table.add_column(heading, justify="right")
-    for run in runs:
-        shares = (f"{run.shares.get(source, 0):.0%}" for source in sources)
-        table.add_row(run.title, f"{run.wall:.1f} s", f"{run.reading:.1f} s", format_size(run.origin_bytes), *shares)
-    console = Console(width=120, highlight=False)
-    console.print(
-        f"\nTPC-H query 1 over {format_size(size)} of Parquet; the origin's link carries {LINK_RATE // MIB} MiB/s.\n"
-    )
-    console.print(table)
-    console.print("\nReading is the time in which any pod was reading. Wall time includes starting the pods.\n")
-    direct, _, placed = runs
-    report(
-        "demo",
-        [
-            Row("Placed: bytes from the reader's own node", 100 * placed.local, "%", (">=", 95)),
-            Row("Placed: bytes from the origin", placed.origin_bytes, "", ("<=", 0)),
-            Row("Placed: reading, times faster than direct", direct.reading / placed.reading, "x", (">=", 3)),
-        ],
-    )
+        return by_source(self.team.status().traffic)
 
 
 def main():
@@ -189,11 +112,7 @@ def main():
             except Exception:
                 print(team.dump(), file=sys.stderr)
                 raise
-    show(runs, demo.size)
-    if not runs[0].answer or any(run.answer != runs[0].answer for run in runs):
-        sys.exit("The answers differ:\n" + "\n".join(f"{run.title}: {run.answer}" for run in runs))
-    rows = sum(sums["count_all"] for sums in runs[0].answer.values())
-    print(f"\nThe three answers are equal, over {rows:,} rows.")
+    show(runs, demo.size, "The whole job includes starting its pods.")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def test_the_demos_job_is_placed_on_its_data(team, lake):
     assert direct.answer == cached.answer == placed.answer
     assert direct.origin_bytes > 100 * MIB
     assert cached.origin_bytes == placed.origin_bytes == 0
-    assert placed.local >= 0.95
+    assert placed.served["peer"] + placed.served["origin"] <= 0.05 * placed.served.total()
 
 
 def test_both_kinds_of_origin_are_cached_and_a_node_with_no_slave_reads_them(team, lake):

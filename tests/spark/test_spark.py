@@ -7,7 +7,8 @@ import re
 import pyarrow.parquet as pq
 import pytest
 
-from benchmarks.demo import GENERATE, LINK_RATE, MIB
+from benchmarks.demo import GENERATE
+from benchmarks.demo_report import LINK_RATE, MIB
 from benchmarks.report import Row, report
 from tests.e2e.harness.cluster import ROOT, WORKERS, condition, eventually
 from tests.e2e.harness.operator import events

@@ -19,7 +19,8 @@ def free_port():
     while True:
         port, claim = random.SystemRandom().randrange(20000, 32000), socket.socket(socket.AF_UNIX)
         try:
-            claim.bind(f"\0tierline-test-port-{port}")
+            if sys.platform == "linux":  # the local demo runs elsewhere too, where there are no such names
+                claim.bind(f"\0tierline-test-port-{port}")
             socket.create_server(("127.0.0.1", port)).close()
         except OSError:
             claim.close()
