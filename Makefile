@@ -13,10 +13,12 @@ LOCK := hack/uv pip compile --quiet --python-version 3.11 --no-header --no-annot
 # The make of macOS ignores .SHELLFLAGS.
 ON_NEW_CLUSTER := set -e; trap '$(CLUSTER) down' EXIT; $(CLUSTER) up; hack/images load;
 
-.PHONY: help check test demo demo-local lint test-local test-e2e test-spark bench cluster cluster-down image push generate lock packages machine
+.PHONY: help setup check test demo demo-local lint test-local test-e2e test-spark bench cluster cluster-down image push generate lock packages machine
 
 help:
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
+
+setup: $(VENV) ## Install tierline, the clients and the test tools into .venv
 
 check: lint ## Lint and the unit tests: quick, with no root, Debian package or cluster
 	pytest tests/unit -n 2 --dist loadfile -q

@@ -17,7 +17,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 1000, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: query
-          image: registry.example.com/pyarrow:latest
+          image: localhost/tierline-examples:kind  # any image with pyarrow
           command: [python, /query/tpch_q1.py]
           env:
             - {name: BUCKET, value: lake/sales}

@@ -21,6 +21,6 @@ spec:
   securityContext: {runAsNonRoot: true, runAsUser: 1000, seccompProfile: {type: RuntimeDefault}}
   containers:
     - name: checksums
-      image: debian:stable-slim
+      image: localhost/tierline-examples:kind  # any image with a shell
       command: [sh, -c, "sha256sum /data/* > /out/sums.tmp && mv /out/sums.tmp /out/sums"]
       securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}

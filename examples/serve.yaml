@@ -1,6 +1,5 @@
-# A cache on one machine, in front of a folder:
-#   export TIERLINE_ACCESS_KEY_ID=me TIERLINE_SECRET_ACCESS_KEY=choose-a-secret
-#   tierline serve -f examples/serve.yaml --listen 127.0.0.1:9000 --state /tmp/tierline
+# A cache on one machine, in front of this folder, which clients see as s3://examples:
+#   tierline serve -f examples/serve.yaml
 apiVersion: tierline.io/v1alpha1
 kind: CacheTier
 metadata: {name: memory}
@@ -13,6 +12,6 @@ spec: {medium: SSD, capacity: 2Gi}
 ---
 apiVersion: tierline.io/v1alpha1
 kind: Dataset
-metadata: {name: sales}
+metadata: {name: examples}
 spec:
-  origin: {path: /data/sales}
+  origin: {path: .}
