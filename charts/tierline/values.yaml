@@ -75,6 +75,8 @@ mount:
   namespace: ""
   # The kubelet's --root-dir.
   kubeletDir: /var/lib/kubelet
+  # Serve its metrics on port 9001. monitoring.podMonitor turns that on too.
+  metrics: false
   resources:
     requests: {cpu: 10m, memory: 64Mi}
     limits: {memory: 256Mi}

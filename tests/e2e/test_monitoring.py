@@ -3,15 +3,17 @@
 import json
 import math
 import re
+import textwrap
 from urllib.parse import urlencode
 
+import pytest
 import yaml
 
-from tests.e2e.harness.cluster import CHART, eventually
+from tests.e2e.harness.cluster import CHART, PLUGIN, WORKERS, Scope, eventually
 from tests.e2e.harness.team import resource
 from tests.support.processes import Process, free_port, http_get
 
-ROLES = {"operator", "scheduler", "cache-master", "cache-slave", "prefetcher", "burst-buffer"}
+ROLES = {"operator", "scheduler", "cache-master", "cache-slave", "prefetcher", "burst-buffer", "csi-plugin"}
 TRAFFIC = """
     import boto3
     s3 = boto3.client("s3")
@@ -19,6 +21,8 @@ TRAFFIC = """
     for _ in range(5):
         s3.get_object(Bucket="data", Key="input")["Body"].read()
 """
+# The agent reports once a second.
+PAST_THE_CACHE = "s3.list_buckets(); import time; time.sleep(2)"
 
 
 def targets(cluster, team, proxy):
@@ -27,7 +31,7 @@ def targets(cluster, team, proxy):
     monitor = yaml.safe_load(cluster.helm("template", CHART, *flags, "--show-only=templates/monitoring.yaml"))["spec"]
     (endpoint,) = monitor["podMetricsEndpoints"]
     selector = ",".join(f"{name}={value}" for name, value in monitor["selector"]["matchLabels"].items())
-    for scope in (cluster, team):
+    for scope in (cluster, team, Scope(PLUGIN)):
         for pod in scope.list("pods", selector):
             name, labels = pod["metadata"]["name"], pod["metadata"]["labels"]
             ports = (port for container in pod["spec"]["containers"] for port in container.get("ports", []))
@@ -40,7 +44,13 @@ def targets(cluster, team, proxy):
                 yield {"targets": [proxy], "labels": own | added | {"__metrics_path__": path}}
 
 
-def test_every_query_finds_data(cluster, team, lake, tmp_path):
+@pytest.fixture
+def plugin(cluster):
+    with cluster.with_plugin(nodes={"kubernetes.io/hostname": WORKERS[0]}):
+        yield
+
+
+def test_every_query_finds_data(cluster, plugin, team, lake, tmp_path):
     lake.put("input", bytes(100_000))
     more = resource("BurstBufferPool", "fast", mode="ALW", memory="64Mi"), resource("ReplicationPolicy", "hot")
     team.start(lake, *more, access="ReadWrite", burstBufferPool="fast", replicationPolicy="hot")
@@ -75,5 +85,7 @@ def test_every_query_finds_data(cluster, team, lake, tmp_path):
         Process(prometheus, tmp_path / "prometheus.log", f"http://{address}/-/ready"),
     ):
         eventually(lambda: has_data(f'sum(up{{job="tierline"}}) == {len(scraped)}'))
-        team.run(TRAFFIC, inputs="s3://data/input")
+        team.apply(resource("SchedulingProfile", "default", inject="agent"))
+        team.run(textwrap.dedent(TRAFFIC) + PAST_THE_CACHE, inputs="s3://data/input", env=lake.env)
         eventually(all_have_data, timeout=90, interval=2)
+        eventually(lambda: has_data('sum(tierline_slave_agent_requests_total{outcome="upstream"}) > 0'))

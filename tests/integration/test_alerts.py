@@ -10,6 +10,7 @@ from tests.integration.test_chart import CHART, render
 
 ALL_ON = [f"--set=monitoring.{part}.enabled=true" for part in ("podMonitor", "rules", "dashboard")]
 REQUESTS = 'tierline_s3_requests_total{{operation="{}", status="{}"}}'.format
+AGENT = 'tierline_slave_agent_requests_total{{outcome="{}"}}'.format
 JOURNAL, CAPACITY = "tierline_buffer_journal_bytes", "tierline_buffer_journal_capacity_bytes"
 
 # For each alert, half an hour of series on which it must stay quiet, and half an hour after which it must fire.
@@ -53,6 +54,11 @@ CASES = {
         {JOURNAL: "80x30", CAPACITY: "100x30", JOURNAL + '{shard="1"}': "1x30", CAPACITY + '{shard="1"}': "0x30"},
         {JOURNAL: "95x30", CAPACITY: "100x30"},
     ),
+    "TierlineAgentRequestsFailing": (
+        {AGENT("upstream"): "0+100x30", AGENT("failed"): "0x22 9x7"},
+        {AGENT("failed"): "0+1x30"},
+    ),
+    "TierlineMountsAborted": ({"tierline_csi_aborts_total": "0x2 1x27"}, {"tierline_csi_aborts_total": "0x25 1x4"}),
     "TierlineGatesOverdue": (
         {"tierline_operator_overdue_gates_total": "0x22 9x7"},
         {"tierline_operator_overdue_gates_total": "0+1x30"},

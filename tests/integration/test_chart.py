@@ -138,6 +138,9 @@ def test_the_plugin_is_off_by_default_and_is_the_only_privileged_pod():
     assert (plugin["automountServiceAccountToken"], plugin["tolerations"]) == (False, [{"operator": "Exists"}])
     assert "--kubelet-dir=/var/k" in plugin["containers"][0]["args"]
     assert [one["hostPath"]["path"] for one in plugin["volumes"][:-1]] == ["/var/k/pods", "/var/k/plugins_registry"]
+    assert "ports" not in plugin["containers"][0]
+    scraped = render("--set=mount.enabled=true,monitoring.podMonitor.enabled=true")
+    assert "--metrics=:9001" in pod(scraped, "DaemonSet", "csi-plugin")["containers"][0]["args"]
     # As after `--reuse-values` from a release that had no such values.
     assert render("--set=mount=null") == default
 

@@ -69,3 +69,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The scheduler is not placing pods, so they wait out maxWait and then run anywhere.
+      - alert: TierlineAgentRequestsFailing
+        expr: sum by (namespace) (rate(tierline_slave_agent_requests_total{outcome="failed"}[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Agents in {{ $labels.namespace }} keep answering 5xx. Their pods' credentials or endpoint may be away."
+      - alert: TierlineMountsAborted
+        expr: sum by (node) (increase(tierline_csi_aborts_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A mount on {{ $labels.node }} lost its agent, so its job got errors. The plugin's log names the pod."

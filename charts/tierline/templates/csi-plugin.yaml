@@ -45,12 +45,19 @@ spec:
         - name: csi-plugin
           image: {{ include "tierline.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
-          args: [csi-plugin, "--kubelet-dir={{ $kubelet }}", --ready-file=/tmp/ready]
+          args:
+            - csi-plugin
+            - "--kubelet-dir={{ $kubelet }}"
+            - --ready-file=/tmp/ready
+          {{- /* It is privileged, so it opens a port only if something is to scrape it. */}}
+          {{- if dig "podMonitor" "enabled" false (.Values.monitoring | default dict) | or $values.metrics }}
+            - --metrics=:9001
+          ports: [{name: rpc, containerPort: 9001}]
+          {{- end }}
           env:
             - {name: NODE_NAME, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
           securityContext: {privileged: true, runAsUser: 0, runAsGroup: 0, readOnlyRootFilesystem: true}
           terminationMessagePolicy: FallbackToLogsOnError
-          # It opens no port.
           startupProbe: {exec: {command: [test, -e, /tmp/ready]}, periodSeconds: 1, timeoutSeconds: 5, failureThreshold: 180}
           resources: {{ $values.resources | default dict | toJson }}
           volumeMounts:

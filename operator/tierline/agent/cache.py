@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 
 from msgspec import DecodeError, msgpack
 
@@ -14,7 +15,7 @@ from tierline.agent.table import Table
 from tierline.agent.upstream import Upstream
 from tierline.blocking_http.connection import header_lines
 from tierline.blocking_http.signer import Keys, Signer
-from tierline.messages.agent import INVALIDATE, MAX_KEYS, ROUTES, SETTLE, Misdirected, Written
+from tierline.messages.agent import INVALIDATE, MAX_KEYS, ROUTES, SETTLE, Misdirected, Tally, Written
 from tierline.rpc import calls
 from tierline.store import StoreError
 from tierline.store.errors import ServiceUnavailable
@@ -37,6 +38,7 @@ class Cache:
         self.client, self._rpc, self._keys = Client(endpoint), Client(f"http://{rpc}"), keys
         self.signer, self._upstream = Signer(keys, _REGION, self.client.host), upstream
         self._table: Table | None = None
+        self._told = Tally()
         self._problem = ""
         self._asked, self._refreshing = threading.Event(), threading.Lock()
 
@@ -58,7 +60,11 @@ class Cache:
     def _refresh(self) -> None:
         with self._refreshing:
             try:
-                routes = self.call(ROUTES, calls.Empty(), _REFRESH_TIMEOUT)
+                now, told = copy(self._upstream.tally), self._told
+                routes = self.call(
+                    ROUTES, Tally(now.upstream - told.upstream, now.failed - told.failed), _REFRESH_TIMEOUT
+                )
+                self._told = now
                 if not self._table or routes != self._table.routes:
                     self._table = Table(routes, self._upstream)
                     log.info("Datasets that answer by their origin's names: %s", sorted(self._table.names.covers))

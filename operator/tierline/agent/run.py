@@ -45,7 +45,7 @@ def run_agent(listener: socket.socket, variables: Mapping[str, str], slave_rpc: 
     upstream = Upstream(environment)
     rpc = slave_rpc or join_address(urlsplit(endpoint).hostname or "", RPC_PORT)
     cache = Cache(endpoint, rpc, Keys(key_id, key), upstream)
-    server, stop = Server(Router(cache, upstream).answer, Shortcut(cache)), threading.Event()
+    server, stop = Server(Router(cache, upstream).answer, Shortcut(cache), upstream.tally), threading.Event()
     # Loopback has no congestion, and where the node's default is BBR, its pacing takes a third of the CPU.
     with suppress(OSError):
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")

@@ -14,6 +14,7 @@ from tierline.agent.messages import Request, Response, error_response, request_o
 from tierline.agent.shortcut import Shortcut
 from tierline.blocking_http.bodies import Body, BodyBroke, send
 from tierline.blocking_http.connection import PIECE, BadMessage, Wire, framing, length_in, parse_headers
+from tierline.messages.agent import Tally
 from tierline.s3.errors import IncompleteBody, InvalidRequest
 from tierline.s3.messages import Headers
 from tierline.store import StoreError
@@ -30,8 +31,8 @@ _CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
 
 class Server:
-    def __init__(self, answer: Callable[[Request], Response], shortcut: Shortcut) -> None:
-        self._answer, self._shortcut = answer, shortcut
+    def __init__(self, answer: Callable[[Request], Response], shortcut: Shortcut, tally: Tally) -> None:
+        self._answer, self._shortcut, self._tally = answer, shortcut, tally
         self._room = threading.Semaphore(MAX_CONNECTIONS)
         self._busy: set[Wire] = set()
 
@@ -130,11 +131,13 @@ class Server:
         try:
             return self._answer(request_of(method, target, headers, body))
         except StoreError as error:
+            self._tally.failed += error.status >= 500
             return error_response(error)
         except BodyBroke as error:
             return error_response(IncompleteBody(str(error)))
         except Exception:
             log.exception("a request failed")
+            self._tally.failed += 1
             return error_response(StoreError("the request failed; the agent's log says why"))
 
 

@@ -8,6 +8,7 @@ from tierline.agent.environment import Environment
 from tierline.agent.messages import Request, Response
 from tierline.agent.signing import send_signed
 from tierline.api.origin_names import normal_endpoint
+from tierline.messages.agent import Tally
 
 # A bucket's name means the same at all of these, within one partition.
 _AWS = re.compile(r"https?://([-\w.]+\.)?s3([-.][-\w.]+)?\.amazonaws\.com(\.cn)?").fullmatch
@@ -16,6 +17,7 @@ _REGION = re.compile(rb"[-a-z0-9]{1,63}").fullmatch
 
 class Upstream:
     def __init__(self, environment: Environment) -> None:
+        self.tally = Tally()
         self._env = environment
         self._credentials = Credentials(environment)
         self._client = lru_cache(maxsize=64)(environment.client)
@@ -33,6 +35,7 @@ class Upstream:
         return ours[3] == theirs[3] if ours and theirs else own == endpoint
 
     def send(self, request: Request) -> Response:
+        self.tally.upstream += 1
         keys = self._credentials.current() if request.signed else None
         region = request.region or self._env.region
         if not (endpoint := self._env.s3_endpoint):

@@ -4,22 +4,25 @@ import logging
 import os
 import resource
 import signal
+import socket
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from queue import Empty, SimpleQueue
 
 import grpc
+from prometheus_client import start_http_server
 
 from tierline.api.names import CSI_DRIVER
 from tierline.csi.service import add_services
 from tierline.csi.volumes import Volumes
+from tierline.rpc.address import split_address
 
 log = logging.getLogger(__name__)
 
 _CALLS_AT_ONCE = 16
 
 
-def run_plugin(node: str, kubelet: Path, patience: float, ready_file: Path | None) -> None:
+def run_plugin(node: str, kubelet: Path, patience: float, ready_file: Path | None, metrics: str | None) -> None:
     """Until SIGTERM. It unmounts nothing then: the agents keep the mounts, and hand them to the next plugin."""
     if os.geteuid() or not os.path.exists("/dev/fuse"):
         raise OSError("the plugin needs root and /dev/fuse; is the kernel's module fuse loaded?")
@@ -49,11 +52,19 @@ def run_plugin(node: str, kubelet: Path, patience: float, ready_file: Path | Non
     server.add_insecure_port(f"unix:{address}")
     os.umask(0)
     volumes.recover()
+    if metrics:
+        _serve_metrics(metrics)
     server.start()
     try:
         _wait(endings, address)
     finally:
         server.stop(grace=2).wait()
+
+
+def _serve_metrics(address: str) -> None:
+    host, port = split_address(address)
+    # A pod's IPv6 wildcard takes IPv4 too.
+    start_http_server(port, host or ("::" if socket.has_dualstack_ipv6() else "0.0.0.0"))
 
 
 def _wait(endings: SimpleQueue[str | None], address: Path) -> None:

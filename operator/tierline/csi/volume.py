@@ -18,6 +18,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from tierline.csi import metrics
 from tierline.mount import device, handover
 
 log = logging.getLogger(__name__)
@@ -67,6 +68,7 @@ class Volume:
                     self._converse()
                 elif not self._closed:
                     log.warning("%s has had no agent for %g s, and is aborted", self._target, self._patience)
+                    metrics.ABORTS.inc()
                     self._hold(None)
         self._hold(None)
         with self._lock:

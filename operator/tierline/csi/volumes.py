@@ -11,6 +11,7 @@ from pathlib import Path
 
 from tierline.api import names
 from tierline.api.mounts import AGENT_VOLUME, VOLUMES
+from tierline.csi import metrics
 from tierline.csi.volume import Volume
 from tierline.mount import device, handover
 
@@ -27,6 +28,7 @@ class Volumes:
         self._patience = patience
         self._volumes: dict[Path, Volume] = {}
         self._lock = threading.Lock()
+        metrics.VOLUMES.set_function(self._volumes.__len__)
 
     def recover(self) -> None:
         """Listen again for the agents of the mounts that an earlier plugin made."""

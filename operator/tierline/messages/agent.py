@@ -43,7 +43,16 @@ class Written(Struct, frozen=True):
     keys: list[str]
 
 
-ROUTES = Call("slave.routes", Empty, Routes)
+class Tally(Struct):
+    """Requests that no slave saw. An agent opens no port to the cluster, so its slave shows them as metrics."""
+
+    upstream: int = 0
+    # Answered with a 5xx of the agent's own making.
+    failed: int = 0
+
+
+# With the requests since it last asked.
+ROUTES = Call("slave.routes", Tally, Routes)
 # Its `dataset` is a pinned name.
 LIST_PINNED = Call("slave.list_pinned", Listing, Page)
 # Beforehand. Answers once no earlier write of the keys is left in any journal.

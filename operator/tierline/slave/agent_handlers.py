@@ -2,7 +2,7 @@
 
 import asyncio
 
-from tierline.messages.agent import INVALIDATE, LIST_PINNED, ROUTES, SETTLE, Routes, Written
+from tierline.messages.agent import INVALIDATE, LIST_PINNED, ROUTES, SETTLE, Routes, Tally, Written
 from tierline.messages.config import Config, LiveConfig
 from tierline.messages.slave import Listing
 from tierline.rpc.calls import Empty
@@ -24,7 +24,9 @@ class AgentHandlers:
         server.on_call(SETTLE, self.settle)
         server.on_call(INVALIDATE, self.invalidate)
 
-    async def routes(self, _: Empty) -> Routes:
+    async def routes(self, tally: Tally) -> Routes:
+        self._slave.agents.upstream += tally.upstream
+        self._slave.agents.failed += tally.failed
         config = self._config.current
         if not self._routes or self._routes[0] is not config:  # each agent asks every second
             specs = {name: dataset.spec for name, dataset in config.datasets.items()}

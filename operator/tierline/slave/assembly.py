@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from tierline.api.names import SCRATCH_BUCKET
+from tierline.messages.agent import Tally
 from tierline.messages.master import RENEW_SECONDS, REPORT_SECONDS
 from tierline.runtime.daemon import Daemon, background, every
 from tierline.runtime.tasks import Tasks
@@ -42,6 +43,7 @@ class Slave:
         self._daemon = daemon
         self._tasks = Tasks()
         self.traffic = traffic = TrafficCounter()
+        self.agents = Tally()
         self.lease = lease = MetadataLease(daemon, on_new_term=self._distrust_metadata)
         self.transit = transit = Transit()
         self.tiers = tiers = Tiers(folders, daemon.config.current, traffic, self._report_change, node_disk)

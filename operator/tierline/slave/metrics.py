@@ -37,6 +37,12 @@ class Metrics(Collector):
             {(outcome,): size for outcome, size in structs.asdict(traffic.prefetched).items()},
         )
         yield _counter(
+            "agent_requests",
+            "Requests that pods' agents sent on without the cache (upstream), or had to answer with a 5xx (failed).",
+            ["outcome"],
+            {(outcome,): count for outcome, count in structs.asdict(slave.agents).items()},
+        )
+        yield _counter(
             "tier_errors",
             "Damaged blocks (checksum), and failures of a tier's disk.",
             ["tier", "kind"],

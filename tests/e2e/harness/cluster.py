@@ -195,7 +195,7 @@ class Cluster(Scope):
             status = Scope(PLUGIN).get("daemonset/tierline-csi-plugin")["status"]
             return status["observedGeneration"] and status["numberReady"] == status["desiredNumberScheduled"]
 
-        mount = {"enabled": True, "namespace": PLUGIN, "tolerations": [], "nodeSelector": nodes or {}}
+        mount = {"enabled": True, "namespace": PLUGIN, "metrics": True, "tolerations": [], "nodeSelector": nodes or {}}
         try:
             self.install(f"--set-json=mount={json.dumps(mount)}")
             eventually(runs, retry=(KeyError,))

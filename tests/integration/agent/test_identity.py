@@ -21,7 +21,7 @@ from pyarrow.fs import FileType, S3FileSystem
 from tests.support.agent import OWN_KEYS, Agent
 from tests.support.clients import read
 from tests.support.origin import KEY_ID, SECRET
-from tests.support.processes import eventually
+from tests.support.processes import eventually, free_port
 from tierline.agent import credentials
 from tierline.agent.environment import Environment
 from tierline.agent.messages import Request
@@ -100,6 +100,18 @@ def test_a_web_identity_is_exchanged_and_renewed_with_the_newest_token(site, tmp
             token.write_text("second")
             eventually(lambda: writes_as("role-2"))
             assert "secret-" not in agent.output()
+
+
+def test_the_slaves_metrics_count_what_its_agents_could_not_send_on(site):
+    def counts():
+        return [slave.metric("tierline_slave_agent_requests_total", outcome=one) for one in ("upstream", "failed")]
+
+    slave = site.stack.slaves[1]
+    upstream, failed = counts()
+    with Agent(slave, f"http://127.0.0.1:{free_port()}") as agent:
+        with pytest.raises(ClientError, match="ServiceUnavailable"):
+            agent.s3.list_buckets()
+        eventually(lambda: counts()[0] > upstream and counts()[1] > failed)
 
 
 def test_a_pod_with_no_identity_has_the_datasets_and_nothing_else(site):

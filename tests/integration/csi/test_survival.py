@@ -11,10 +11,11 @@ import pytest
 
 from tests.integration.mount.test_semantics import fails
 from tests.support import mount_load
+from tests.support.clients import metric
 from tests.support.kubelet import Plugin
 from tests.support.mount import is_mounted, tear_down
 from tests.support.mount_load import content, progress, said
-from tests.support.processes import eventually
+from tests.support.processes import eventually, free_port
 from tierline.mount import device
 
 BEFORE_LINUX_6_9 = """
@@ -96,10 +97,12 @@ def test_open_files_outlive_the_slave_and_the_plugin_and_the_mounts_outlive_the_
 
 
 def test_with_no_agent_calls_fail_in_time_and_a_late_agent_gets_new_mounts(stack, kubelets, new_pod):
-    with Plugin(kubelets(), "--abort-after=1s") as plugin, new_pod(plugin=plugin) as pod:
+    address = f"127.0.0.1:{free_port()}"
+    with Plugin(kubelets(), "--abort-after=1s", f"--metrics={address}") as plugin, new_pod(plugin=plugin) as pod:
         # The first agent is late too, as when its image is slow to come.
         with pytest.raises(OSError, match=r"not connected|connection abort|refused"):
             os.listdir(pod.mounts[0])
+        assert 1 <= metric(address, "tierline_csi_aborts_total") <= metric(address, "tierline_csi_volumes") == 2
         with under_load(stack, pod) as job, holding(pod.mounts[1] / "lost") as holder:
             pod.agent.kill()
             job.child.kill()

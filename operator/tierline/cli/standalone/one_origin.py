@@ -37,7 +37,8 @@ class Choices:
 
 class OneOrigin:
     def __init__(self, origin: str, choices: Choices) -> None:
-        self._choices, self._chain = choices, None
+        self._choices = choices
+        self._chain: CredentialChain | None = None
         access = "ReadOnly" if choices.read_only else "ReadWrite"
         if scheme := re.match(r"(\w+)://", origin):
             if scheme[1] not in ("s3", "s3a"):
@@ -122,5 +123,5 @@ def _tiers(choices: Choices, state: Path) -> dict[str, CacheTierSpec]:
     if disk is None:
         usage = shutil.disk_usage(state)
         disk = min(usage.total // 10, usage.free // 2, _MOST_DISK) // _LEAST_DISK * _LEAST_DISK
-    sizes = {("memory", "Memory"): memory, ("disk", "SSD"): disk}
-    return {name: CacheTierSpec(medium=medium, capacity=size) for (name, medium), size in sizes.items() if size}
+    tiers = {"memory": CacheTierSpec(medium="Memory", capacity=memory)} if memory else {}
+    return tiers | ({"disk": CacheTierSpec(medium="SSD", capacity=disk)} if disk else {})
