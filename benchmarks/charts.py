@@ -1,4 +1,4 @@
-"""Draws the ratios of the benchmarks' last runs into docs/charts/."""
+"""Draws the ratios of the benchmarks' last runs into docs/design/charts/."""
 
 import argparse
 import json
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.report import RESULTS, Row
 
-CHARTS = Path(__file__).parents[1] / "docs" / "charts"
+CHARTS = Path(__file__).parents[1] / "docs" / "design" / "charts"
 
 
 def draw(name: str) -> None:

@@ -20,7 +20,7 @@ hostPathRoots: []
 # Name no user or group in any pod, for a cluster that assigns them, as OpenShift does.
 clusterPicksUser: false
 
-# The daemons in each namespace with a cache. docs/operations.md has the presets, and an example.
+# The daemons in each namespace with a cache. docs/reference/operator.md has the presets, and an example.
 daemons:
   # preset: standard or small. With none, a new namespace gets standard, and any other keeps what it has.
   # For every role: resources, priorityClassName, tolerations, labels and annotations.

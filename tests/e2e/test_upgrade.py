@@ -136,7 +136,7 @@ def test_an_upgrade_under_load_and_a_full_quota_keeps_caches_and_unflushed_write
         before, count, mixes = (kept(), asked()), len(team.list("pods", names.MANAGED)), set()
         assert "matchFields" in str(team.list("daemonsets"))
 
-        # As docs/install.md has it. The machine's own disk may be nearly full.
+        # As docs/tasks/install.md has it. The machine's own disk may be nearly full.
         values = "--set=image.tag={},daemons.minFreePercent=1".format(cluster.image.split(":")[1])
         cluster.helm("upgrade", "tierline", CHART, "--reset-then-reuse-values", values)
         eventually(upgraded, timeout=300)

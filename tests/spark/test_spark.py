@@ -1,4 +1,4 @@
-"""One query, with nothing added but the settings that docs/spark.md gives."""
+"""One query, with nothing added but the settings that docs/tasks/spark.md gives."""
 
 import io
 import json
@@ -31,7 +31,7 @@ RENAMING_COMMITTER = {
 
 
 def recipe(lake):
-    text = re.search(r"```properties\n(.*?)```", (ROOT / "docs/spark.md").read_text(), re.DOTALL)[1]
+    text = re.search(r"```properties\n(.*?)```", (ROOT / "docs/tasks/spark.md").read_text(), re.DOTALL)[1]
     return dict(line.split() for line in text.replace("s3://lake/", f"s3://{lake.bucket}/").splitlines())
 
 

@@ -1,4 +1,4 @@
-"""Writes crds/ and docs/api.md from the models. The chart reads crds/ through a link."""
+"""Writes crds/ and docs/reference/api.md from the models. The chart reads crds/ through a link."""
 
 import argparse
 import sys
@@ -24,7 +24,7 @@ def outputs() -> dict[str, str]:
         f"crds/{model.plural}.yaml": _NOTICE + yaml.dump(definition(model), Dumper=_Dumper, sort_keys=False, width=110)
         for model in KINDS.values()
     }
-    return {**crds, "docs/api.md": reference()}
+    return {**crds, "docs/reference/api.md": reference()}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -38,7 +38,7 @@ def main(arguments: list[str] | None = None) -> None:
     if options.check and (stale or strays):
         sys.exit(f"out of date: {', '.join(map(str, stale + strays))}; run make generate")
     for path in stale:
-        path.parent.mkdir(exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(wanted[path])
     for path in strays:
         path.unlink()

@@ -1,4 +1,4 @@
-"""A job for each client: `python jobs.py NAME URL`. Each has only the settings that docs/clients.md gives it."""
+"""A job for each client: `python jobs.py NAME URL`. Each has only the settings that docs/tasks/clients.md gives it."""
 
 import os
 import random

@@ -306,7 +306,7 @@ def test_the_recipes_in_the_manual(stack, tmp_path):
     folder = stack.folder / "sales" / "2026"
     folder.mkdir()
     pyarrow.parquet.write_table(pa.table({"value": [1, 2]}), folder / "part-0.parquet")
-    manual = (Path(__file__).parents[3] / "docs" / "clients.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/tasks/clients.md").read_text()
     recipes = re.findall("```python\n(.*?)```", manual, re.DOTALL)
     endpoint = stack.slaves[0].endpoint
     env = {"HOME": str(tmp_path), "AWS_ALLOW_HTTP": "true"}

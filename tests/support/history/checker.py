@@ -1,4 +1,4 @@
-"""Whether one key's history keeps the promises of docs/guarantees.md.
+"""Whether one key's history keeps the promises of docs/design/guarantees.md.
 
 Writes and their conditions are linearizable. A write with a 5xx or no reply takes effect once, at any later time, or
 never; one with a 4xx has no effect. A read follows every write that was acknowledged before it began, but may lag

@@ -73,7 +73,7 @@ def test_the_generated_files_are_up_to_date():
     assert {name: (ROOT / name).read_text() for name in generate.outputs()} == generate.outputs(), "run make generate"
 
 
-@pytest.mark.parametrize("spoilt", ["crds/datasets.yaml", "crds/stray.yaml", "docs/api.md"])
+@pytest.mark.parametrize("spoilt", ["crds/datasets.yaml", "crds/stray.yaml", "docs/reference/api.md"])
 def test_the_check_finds_a_stale_file(tmp_path, spoilt):
     root = ["--root", str(tmp_path)]
     generate.main(root)

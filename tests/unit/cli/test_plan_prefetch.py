@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from tierline.cli.commands.plan_prefetch import app
 
-MANUAL = Path(__file__).parents[3] / "docs/prefetch.md"
+MANUAL = Path(__file__).parents[3] / "docs/tasks/warm.md"
 EXAMPLE, ANSWER = re.findall(r"```json\n(.*?)```", MANUAL.read_text(), re.DOTALL)
 
 

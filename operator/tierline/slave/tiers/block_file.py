@@ -1,4 +1,4 @@
-"""The file that holds one block on disk. Nearly everything here blocks. docs/formats.md has the layout.
+"""The file that holds one block on disk. Nearly everything here blocks. docs/reference/formats.md has the layout.
 
 The checksums are one running CRC-32C, noted at every chunk boundary. So any run of chunks is verified with a single
 call, and since the CRC starts from the block's name, right bytes in the wrong file fail too.

@@ -1,4 +1,4 @@
-"""A list of the blocks in a folder, so that a restart need not open each file. docs/formats.md has the layout.
+"""Lists the blocks in a folder, so that a restart need not open each file. docs/reference/formats.md has the layout.
 
 It is only a hint. A file's name is the hash of its block, so a block counts only if a file of that name is there, and a
 file that is not listed is opened. So the list may lag, be torn or be out of date, and is never synced. An object's
