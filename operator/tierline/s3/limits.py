@@ -1,4 +1,4 @@
-"""What the endpoint accepts. docs/reference/s3.md states the same figures."""
+"""What the endpoint accepts. docs/reference/limits.md states the same figures."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""Each row of docs/tasks/files.md. The mounts cache `stat` for an hour, so nothing here passes because time went by."""
+"""Each row of docs/reference/mounts.md. The mounts cache `stat` for an hour, so nothing passes as time goes by."""
 
 import errno
 import fcntl

@@ -7,8 +7,9 @@ from typer.testing import CliRunner
 
 from tierline.cli.commands.plan_prefetch import app
 
-MANUAL = Path(__file__).parents[3] / "docs/tasks/warm.md"
-EXAMPLE, ANSWER = re.findall(r"```json\n(.*?)```", MANUAL.read_text(), re.DOTALL)
+MANUAL = Path(__file__).parents[3] / "docs/reference/snapshots.md"
+SECTION = MANUAL.read_text().split("\n## plan prefetch\n")[1].split("\n## ")[0]
+EXAMPLE, ANSWER = re.findall(r"```json\n(.*?)```", SECTION, re.DOTALL)
 
 
 def plan(tmp_path, snapshot, *flags, encoding="utf-8"):
