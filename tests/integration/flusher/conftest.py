@@ -44,6 +44,7 @@ class Bucket:
         reports, members = summary.reports.values(), summary.layout.members
         # Leaving ALW brings a new epoch once the journals are empty, which would cut a write short.
         assert {member.durable for member in members} == {self.pool.spec.mode == "ALW"}
+        assert not any(member.leaving for member in members)  # and so does a member's going
         assert is_steady(summary.layout, summary.reports)
         known = all(self.name in report.accepting and "not been tried" not in str(report.notes) for report in reports)
         empty = not any(report.journal_bytes for report in reports)  # of an earlier test's open uploads

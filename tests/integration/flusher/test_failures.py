@@ -273,6 +273,7 @@ def test_growing_and_shrinking_with_data_unflushed(open_bucket, pool, lake):
     assert len(pool.layout.members) > 1, "a member stays for as long as it holds something"
     assert_flushed(bucket, lake, written)
     eventually(lambda: len(pool.layout.members) == 1)
+    pool.wait_steady([0])  # or the new epoch could cut the next write short
     bucket.put("alone", b"waits for the origin")
     assert lake.get("alone") == b"waits for the origin"
     pool.flushers[2].kill()
