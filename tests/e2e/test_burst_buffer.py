@@ -1,10 +1,12 @@
 """An ALW pool on the cluster. The tests share one pool and run in order."""
 
 import json
+import re
+import textwrap
 
 import pytest
 
-from tests.e2e.harness.cluster import WORKERS, CommandFailed, condition, eventually, is_ready
+from tests.e2e.harness.cluster import ROOT, WORKERS, CommandFailed, condition, eventually, is_ready, run
 from tests.e2e.harness.origin import Lake
 from tests.e2e.harness.team import Team, resource
 
@@ -152,3 +154,36 @@ def test_a_pool_that_cannot_confirm_waits_until_it_is_abandoned_and_keeps_its_vo
     cluster.kill(frozen, "flusher")
     eventually(lambda: team.get(volume)["status"]["phase"] == "Released")
     assert team.get(volume)["spec"]["persistentVolumeReclaimPolicy"] == "Retain"
+
+
+def test_abandoned_journals_are_recovered_by_the_manuals_commands_and_never_in_part(cluster, lake):
+    def pool(replicas):
+        return resource(
+            "BurstBufferPool", "fast", mode="ALW", memory="32Mi", replicas=replicas, journal={"capacity": "64Mi"}
+        )
+
+    text = (ROOT / "docs/troubleshooting.md").read_text().partition("### Recover the journals")[2]
+    find, bind = map(textwrap.dedent, re.findall(r"```sh\n(.*?) *```", text, re.DOTALL)[:2])
+    with Team(cluster) as team:
+        team.start(lake, pool(2), capacity="32Mi", access="ReadWrite", burstBufferPool="fast")
+        keys = write_unflushed(team, team.shell(), lake, "abandoned")
+        volumes = [volume["metadata"]["name"] for volume in journal_volumes(team)]
+        team.kubectl("annotate", POOL, "tierline.io/abandon-unflushed=true")
+        team.kubectl("delete", POOL)
+        team.kubectl("delete", "pods", "--selector=app.kubernetes.io/component=burst-buffer", "--now")
+        eventually(lambda: all(team.get(f"pv/{volume}")["status"]["phase"] == "Released" for volume in volumes))
+        lake.link.down = False
+        assert lake.get(keys[0]) is None
+
+        script = find.replace("analytics", team.name) + bind.replace(
+            "claim VOLUME", "; ".join(f"claim {one}" for one in volumes)
+        )
+        run("bash", "-ec", script)
+        team.apply(pool(1))
+        eventually(lambda: "for 2 shards; raise replicas" in condition(team.get(POOL)).get("message", ""))
+        team.apply(pool(2))
+        team.wait_ready(POOL)
+        team.tierline("flush", "fast")
+        assert_at_origin(lake, keys)
+        team.kubectl("delete", POOL)
+        eventually(lambda: not any(team.get(f"pv/{volume}") for volume in volumes))

@@ -11,6 +11,7 @@ from tierline.kube.kinds import PV, PVC, Manifest
 
 # On a volume, the policy that it had; on a claim, that its volume has been seen to.
 _RECLAIM = f"{names.GROUP}/reclaim-policy"
+_BOUND_BY_KUBERNETES = "pv.kubernetes.io/bound-by-controller"
 
 
 class Claims:
@@ -24,6 +25,17 @@ class Claims:
             and meta["labels"].get(POOL_LABEL) == pool
             and (ordinal := meta["name"].removeprefix(prefix)).isdigit()
         }
+
+    def inherited(self, pool_created: str) -> list[int]:
+        """The ordinals of those that the pool did not make: they are older, or were bound to a volume by hand."""
+        return [
+            ordinal
+            for ordinal, claim in self.by_ordinal.items()
+            if claim["metadata"]["creationTimestamp"] < pool_created
+            or (
+                claim["spec"].get("volumeName") and _BOUND_BY_KUBERNETES not in claim["metadata"].get("annotations", {})
+            )
+        ]
 
     async def retain(self) -> None:
         for claim in self.by_ordinal.values():

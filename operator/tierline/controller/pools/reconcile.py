@@ -44,7 +44,7 @@ class _Seen:
     summary: Summary
     claims: Claims
     abandoned: bool = False
-    # Why its layout cannot be read. It is then left as it is.
+    # Why its layout cannot be read or begun. It is then left as it is.
     fault: str | None = None
 
     @property
@@ -93,11 +93,19 @@ async def _advance(
     # `kubectl replace` drops annotations. A pool that was deleted and made again differs in having no claims.
     layout = published.layout if published and claims.by_ordinal and not stored.layout.epoch else stored.layout
 
+    # Such journals may hold an earlier pool's writes. It begins with all of them, or not at all.
+    inherited = [] if layout.epoch or pool.deleting else claims.inherited(pool.metadata.creation_timestamp)
+    if (needed := max(inherited, default=-1) + 1) > pool.spec.replicas:
+        fault = f"an earlier pool left journals for {needed} shards; raise replicas to that, or delete their claims"
+        return _Seen(pool, Summary(layout, {}), claims, fault=fault)
+
     shards = manifests.addresses(state.namespace, pool.name, shard_count(layout, pool.spec))
     reports = await ask_shards(rpc, [shard.flusher for shard in shards], timeout=2)
     # A journal whose claim is on its way out must not be trusted with new writes.
     trusted = {member.ordinal for member in layout.members if member.durable} | claims.by_ordinal.keys()
     reports = {at: one if at in trusted else replace(one, durable=False) for at, one in reports.items()}
+    if not reports.keys() >= set(inherited):
+        return _Seen(pool, Summary(layout, reports), claims)
 
     decided = _next_state(pool, stored, Summary(layout, reports))
     if decided != stored:
