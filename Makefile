@@ -41,7 +41,7 @@ lint: $(VENV) ## Style, types, layers, and whether the generated files are curre
 
 test-local: $(VENV) packages ## The unit and integration tests, which need no cluster
 	$(CLUSTER) tools
-	eval "$$($(CLUSTER) env)"; pytest tests/unit tests/integration -n 2 --dist loadfile --durations=10
+	eval "$$($(CLUSTER) env)"; pytest tests/unit tests/integration -n 3 --dist loadfile --durations=10
 
 test-e2e: $(VENV) packages ## The end-to-end tests, on the cluster that make cluster left running
 	pytest tests/e2e -v
