@@ -14,8 +14,8 @@ from tierline.runtime.tasks import Tasks
 from tierline.s3.part_digests import Declared, Measured, UploadName, UploadNotes
 from tierline.store import Part, StoreError
 
-# The longest that silent daemons hold up a request.
-NOTES_TIMEOUT_SECONDS = 1.5
+# The longest that silent daemons hold up a request. After it a wrong checksum may pass, so a busy one gets its time.
+NOTES_TIMEOUT_SECONDS = 5.0
 # The master nearly always knows, which spares a call to every slave.
 _MASTER_HEAD_START = 0.2
 
