@@ -261,7 +261,7 @@ OLD_DAEMON = """
 import sys
 from tierline.origin import open_origin
 from tierline.store import StoreError
-from tierline.blocking_http.launch import _parse
+from tierline.wire.launch import _parse
 
 for name, dataset in _parse(sys.stdin.buffer.read()).datasets.items():
     try:
