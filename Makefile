@@ -39,9 +39,10 @@ lint: $(VENV) ## Style, types, layers, and whether the generated files are curre
 	mypy
 	hack/check-generated
 
+# In this order the quick tests come last, so no process is left alone with a slow one.
 test-local: $(VENV) packages ## The unit and integration tests, which need no cluster
 	$(CLUSTER) tools
-	eval "$$($(CLUSTER) env)"; pytest tests/unit tests/integration -n 3 --dist loadfile --durations=10
+	eval "$$($(CLUSTER) env)"; pytest tests/integration tests/unit -n 3 --dist loadfile --no-loadscope-reorder --durations=10
 
 test-e2e: $(VENV) packages ## The end-to-end tests, on the cluster that make cluster left running
 	pytest tests/e2e -v
