@@ -155,8 +155,11 @@ class Server:
 
     def _getattr(self, number: int, *_: object) -> bytes:
         node = self._nodes.get(number)
-        if isinstance(node, File) and node.retired and not node.opens:
-            raise failure(errno.ESTALE)
+        if isinstance(node, File) and node.retired:
+            # The kernel tells of the last `close` only some time after it, and a failed draft must not show meanwhile.
+            abandoned = (draft := node.draft) and draft.error and not draft.active
+            if abandoned or not node.opens:
+                raise failure(errno.ESTALE)
         return fuse.ATTR_OUT.pack(_attribute_seconds(node)) + self._attributes(node)
 
     def _setattr(self, number: int, body: memoryview, _: int) -> bytes:

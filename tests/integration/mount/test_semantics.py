@@ -227,9 +227,12 @@ def test_a_file_that_overflows_the_staging_volume_is_not_published(place, serve,
         file.write(bytes(MIB))
         with fails(errno.ENOSPC):
             file.write(b"x")
+        late = os.dup(file.fileno())  # as when the kernel is slow to tell of the last close
         with fails(errno.ENOSPC):
             file.close()
         assert ((mount / "f").stat().st_size, (mount / "f").read_bytes()) == (3, b"old")
+        with fails(errno.ENOSPC):
+            os.close(late)
         eventually(lambda: os.statvfs(mount.folder).f_bfree == 256)
         (mount / "f").write_bytes(bytes(MIB))
     assert place.get("f") == bytes(MIB)
