@@ -157,10 +157,9 @@ def test_a_pool_that_cannot_confirm_waits_until_it_is_abandoned_and_keeps_its_vo
 
 
 def test_abandoned_journals_are_recovered_by_the_manuals_commands_and_never_in_part(cluster, lake):
-    def pool(replicas):
-        return resource(
-            "BurstBufferPool", "fast", mode="ALW", memory="32Mi", replicas=replicas, journal={"capacity": "64Mi"}
-        )
+    def pool(replicas, mode="ALW"):
+        journal = {"capacity": "64Mi"}
+        return resource("BurstBufferPool", "fast", mode=mode, memory="32Mi", replicas=replicas, journal=journal)
 
     text = (ROOT / "docs/troubleshooting.md").read_text().partition("### Recover the journals")[2]
     find, bind = map(textwrap.dedent, re.findall(r"```sh\n(.*?) *```", text, re.DOTALL)[:2])
@@ -179,8 +178,9 @@ def test_abandoned_journals_are_recovered_by_the_manuals_commands_and_never_in_p
             "claim VOLUME", "; ".join(f"claim {one}" for one in volumes)
         )
         run("bash", "-ec", script)
-        team.apply(pool(1))
-        eventually(lambda: "for 2 shards; raise replicas" in condition(team.get(POOL)).get("message", ""))
+        for unfit in (pool(2, "BLD"), pool(1)):
+            team.apply(unfit)
+            eventually(lambda: "mode ALW and 2 replicas" in condition(team.get(POOL)).get("message", ""))
         team.apply(pool(2))
         team.wait_ready(POOL)
         team.tierline("flush", "fast")

@@ -95,8 +95,9 @@ async def _advance(
 
     # Such journals may hold an earlier pool's writes. It begins with all of them, or not at all.
     inherited = [] if layout.epoch or pool.deleting else claims.inherited(pool.metadata.creation_timestamp)
-    if (needed := max(inherited, default=-1) + 1) > pool.spec.replicas:
-        fault = f"an earlier pool left journals for {needed} shards; raise replicas to that, or delete their claims"
+    if inherited and (max(inherited) >= pool.spec.replicas or pool.spec.mode != "ALW"):
+        count = max(inherited) + 1
+        fault = f"an earlier pool left journals; flush them with mode ALW and {count} replicas, or delete their claims"
         return _Seen(pool, Summary(layout, {}), claims, fault=fault)
 
     shards = manifests.addresses(state.namespace, pool.name, shard_count(layout, pool.spec))
@@ -104,7 +105,7 @@ async def _advance(
     # A journal whose claim is on its way out must not be trusted with new writes.
     trusted = {member.ordinal for member in layout.members if member.durable} | claims.by_ordinal.keys()
     reports = {at: one if at in trusted else replace(one, durable=False) for at, one in reports.items()}
-    if not reports.keys() >= set(inherited):
+    if not all(ordinal in reports and reports[ordinal].durable for ordinal in inherited):
         return _Seen(pool, Summary(layout, reports), claims)
 
     decided = _next_state(pool, stored, Summary(layout, reports))
