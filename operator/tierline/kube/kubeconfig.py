@@ -65,7 +65,7 @@ class Access:
 
 
 def has_cluster() -> bool:
-    return bool(_files(Source())[0]) or _OWN_NAMESPACE.exists()
+    return bool(os.environ.get("KUBECONFIG") or _files(Source())[0]) or _OWN_NAMESPACE.exists()
 
 
 def _files(source: Source) -> tuple[list[Path], Path | str]:

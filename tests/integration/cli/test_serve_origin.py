@@ -13,7 +13,7 @@ from botocore.exceptions import ClientError
 from tests.support import origin
 from tests.support.clients import read, s3_client
 from tests.support.processes import BIN, Process, eventually, tierline
-from tests.support.serve import Serve, origin_secret, resource
+from tests.support.serve import KEYS, SECRET, Serve, origin_secret, resource
 
 
 @pytest.fixture(autouse=True)
@@ -77,6 +77,7 @@ def test_a_folder_is_served_with_no_flag_and_every_command_finds_it(home):
         assert ask("evict", url + "a")["bytes"] == len(data)
         assert "no Dataset other" in refusal("evict", "s3://other/")
         assert "no kubeconfig" in refusal("status", "-n", "team", **served.exports)
+        assert "no kubeconfig" in refusal("flush", KUBECONFIG=str(home / "mistyped"))
 
         before = served.exports
         served.kill()
@@ -130,3 +131,11 @@ def test_flush_waits_for_the_pool_of_a_serve_and_status_shows_it(home, lake):
         assert ask("flush", "fast", "--state", serve.state)["unflushedBytes"] == 0
         assert lake.get("a") == bytes(2048)
         assert "export" not in serve.output()
+    assert "give --state" in refusal("serve", "-f", serve.file)
+    assert "need their YAML" in refusal("serve", home, "--state", serve.state)
+
+
+def test_a_key_that_was_given_is_not_printed(home):
+    with Served(home / "log", home, "--disk", "0", **KEYS) as served:
+        assert SECRET not in served.output()
+        assert served.exports["AWS_SECRET_ACCESS_KEY"] == "$TIERLINE_SECRET_ACCESS_KEY"

@@ -65,6 +65,8 @@ class OneOrigin:
             raise ValueError(f"--name {self.name} cannot be a bucket's name; try {_name_for(self.name)}")
 
     async def load(self, state: Path) -> Manifests:
+        if any(state.glob("pools/*")):
+            raise ValueError(f"{state} has a burst buffer's journals, which need their YAML; give another --state")
         dataset = await self._with_keys()
         origin = open_origin(dataset)
         try:

@@ -1,7 +1,9 @@
 """Follows edits to the files while `tierline serve` runs, so that a rotated origin key needs no restart."""
 
 import asyncio
+import hashlib
 import logging
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,6 +18,14 @@ class Reloader:
         self._paths = paths
         self._stamps = self._stamp()
         self.manifests = read_manifests(paths)
+
+    @property
+    def name(self) -> str:
+        """Of its default state folder."""
+        if self.manifests.pools:  # or moving the files would strand its writes, and other files could misdirect them
+            raise ValueError("give --state: a BurstBufferPool's journals must be found again at the next start")
+        places = b"\0".join(os.fsencode(path.resolve()) for path in self._paths if path.is_file() or path.is_dir())
+        return f"yaml-{hashlib.sha256(places).hexdigest()[:12]}"
 
     async def follow(self, config: LiveConfig) -> None:
         """Bad edits are logged and change nothing."""

@@ -43,7 +43,7 @@ _PORTS_TRIED = 20
 @asynccontextmanager
 async def run_standalone(source: Reloader | OneOrigin, address: str | None, state: Path | None) -> AsyncIterator[None]:
     origin, given = source if isinstance(source, OneOrigin) else None, given_key()
-    state = (state or default_root() / (origin.name if origin else "default")).resolve()
+    state = (state or default_root() / source.name).resolve()
     with alone_in(state):
         manifests = source.manifests if isinstance(source, Reloader) else await source.load(state)
         key = given or own_key(state)
@@ -77,8 +77,8 @@ async def run_standalone(source: Reloader | OneOrigin, address: str | None, stat
                     ):
                         daemon.server.ready = True
                         log.info("serving %s at %s", ", ".join(manifests.datasets) or "scratch", endpoint)
-                        if origin or not given:  # a service's own key stays out of its log
-                            print(_exports(config.current, origin, endpoint, state), flush=True)
+                        if origin or not given:
+                            print(_exports(config.current, origin, endpoint, state, bool(given)), flush=True)
                         yield
 
 
@@ -98,7 +98,7 @@ def _endpoint(listener: socket.socket) -> str:
     return f"http://{join_address('127.0.0.1' if host in ('0.0.0.0', '::') else host, port)}"
 
 
-def _exports(config: Config, origin: OneOrigin | None, endpoint: str, state: Path) -> str:
+def _exports(config: Config, origin: OneOrigin | None, endpoint: str, state: Path, key_is_given: bool) -> str:
     """All of it can be given to a shell."""
     what = origin.url if origin else ", ".join(f"s3://{name}/" for name in config.datasets)
     read_only = origin and config.datasets[origin.name].spec.access == "ReadOnly"
@@ -114,7 +114,11 @@ def _exports(config: Config, origin: OneOrigin | None, endpoint: str, state: Pat
         STATE_VARIABLE: str(state),
     }
     heading = f"# Serving {what}{', read-only,' if read_only else ''} with {tiers or 'no tier'}. In a client's shell:"
-    exports = (f"export {name}={shlex.quote(value)}" for name, value in variables.items())
+    quoted = {name: shlex.quote(value) for name, value in variables.items()}
+    if key_is_given:  # a service's own key stays out of its log
+        quoted["AWS_SECRET_ACCESS_KEY"] = f'"${KEY_VARIABLES[1]}"'
+        del quoted[KEY_VARIABLES[1]]
+    exports = (f"export {name}={value}" for name, value in quoted.items())
     return "\n".join([plain(heading), *exports])
 
 
