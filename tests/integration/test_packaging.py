@@ -47,18 +47,16 @@ def test_an_installed_tierline_serves_three_clients_and_a_mount(install, tmp_pat
     assert subprocess.check_output([commands / "kubectl-tierline", "--version"])
 
     data = os.urandom(5 * 1024 * 1024)
-    (tmp_path / "sales").mkdir()
-    (tmp_path / "sales/part-0").write_bytes(data)
-    example = (ROOT / "examples/serve.yaml").read_text()
-    serve = Serve(tmp_path, *yaml.safe_load_all(example.replace("/data/sales", str(tmp_path / "sales"))))
+    serve = Serve(tmp_path / "examples", *yaml.safe_load_all((ROOT / "examples/serve.yaml").read_text()))
+    (tmp_path / "examples/part-0").write_bytes(data)
     serve.command[0], url = commands / "tierline", serve.endpoint
     with serve:
-        assert read(serve.s3, "sales", "part-0") == data
+        assert read(serve.s3, "examples", "part-0") == data
         arrow = pyarrow.fs.S3FileSystem(access_key=KEY_ID, secret_key=SECRET, region="us-east-1", endpoint_override=url)
-        with arrow.open_input_file("sales/part-0") as file:
+        with arrow.open_input_file("examples/part-0") as file:
             assert file.read() == data
-        assert s3fs.S3FileSystem(key=KEY_ID, secret=SECRET, endpoint_url=url).cat("sales/part-0") == data
-        mount = Mount(url, "s3://sales", tmp_path / "mount")
+        assert s3fs.S3FileSystem(key=KEY_ID, secret=SECRET, endpoint_url=url).cat("examples/part-0") == data
+        mount = Mount(url, "s3://examples", tmp_path / "mount")
         mount.command[0] = commands / "tierline"
         with mount:
             assert (mount / "part-0").read_bytes() == data
