@@ -18,9 +18,9 @@ def draw(name: str) -> None:
     figure = Figure(figsize=(8, 0.9 + 0.3 * len(rows)), layout="constrained")
     axes = figure.subplots()
     names = [row.measure for row in rows]
-    axes.barh(names, [row.value for row in rows], color=["#4c8fc7" if row.met else "#d9822b" for row in rows])
-    axes.scatter([row.target[1] for row in rows], names, marker="|", s=260, color="black", zorder=3)
-    axes.set_xlabel("Ratio. Black marks the target; orange missed it.")
+    axes.barh(names, [row.value for row in rows], color="#4c8fc7")
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_xlabel("Ratio")
     axes.spines[["top", "right"]].set_visible(False)
     CHARTS.mkdir(exist_ok=True)
     figure.savefig(CHARTS / f"{name}.svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
