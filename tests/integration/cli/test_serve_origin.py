@@ -4,8 +4,6 @@ import json
 import os
 import re
 import shlex
-import socket
-from contextlib import ExitStack, suppress
 
 import pytest
 from botocore.exceptions import ClientError
@@ -97,20 +95,16 @@ def test_a_prefix_keeps_its_urls_and_is_reached_with_the_users_profile(home, lak
     keys = f"[default]\naws_access_key_id = {origin.KEY_ID}\naws_secret_access_key = {origin.SECRET}\n"
     (home / ".aws/credentials").write_text(keys)
     url = f"s3://{lake.bucket}/sales"
-    with ExitStack() as exits:
-        with suppress(OSError):  # it is taken already
-            exits.enter_context(socket.create_server(("127.0.0.1", 9000)))
-        with Served(home / "log", url, "--read-only", "--disk", "0") as served:
-            assert not served.exports["AWS_ENDPOINT_URL"].endswith(":9000")
-            assert read(served.s3, lake.bucket, "sales/2026/a") == read(served.s3, "sales", "2026/a") == b"a"
-            assert lake.link.body_bytes == 1
-            with pytest.raises(ClientError):
-                read(served.s3, lake.bucket, "private")
-            with pytest.raises(ClientError, match="ReadOnly"):
-                served.s3.put_object(Bucket="sales", Key="b", Body=b"")
-            assert [tier["name"] for tier in ask("status")["tiers"]] == ["memory"]
-            assert origin.SECRET not in served.output()
-            assert "point at Tierline itself" in refusal("serve", url, **served.exports)
+    with Served(home / "log", url, "--read-only", "--disk", "0") as served:
+        assert read(served.s3, lake.bucket, "sales/2026/a") == read(served.s3, "sales", "2026/a") == b"a"
+        assert lake.link.body_bytes == 1
+        with pytest.raises(ClientError):
+            read(served.s3, lake.bucket, "private")
+        with pytest.raises(ClientError, match="ReadOnly"):
+            served.s3.put_object(Bucket="sales", Key="b", Body=b"")
+        assert [tier["name"] for tier in ask("status")["tiers"]] == ["memory"]
+        assert origin.SECRET not in served.output()
+        assert "point at Tierline itself" in refusal("serve", url, **served.exports)
 
     wrong = {"AWS_ACCESS_KEY_ID": origin.KEY_ID, "AWS_SECRET_ACCESS_KEY": "wrong"}
     assert "SignatureDoesNotMatch" in refusal("serve", url, **wrong)
@@ -135,7 +129,9 @@ def test_flush_waits_for_the_pool_of_a_serve_and_status_shows_it(home, lake):
     assert "need their YAML" in refusal("serve", home, "--state", serve.state)
 
 
-def test_a_key_that_was_given_is_not_printed(home):
-    with Served(home / "log", home, "--disk", "0", **KEYS) as served:
+def test_a_second_serve_finds_a_port_and_a_key_that_was_given_is_not_printed(home):
+    with Served(home / "first", home, "--name", "first") as first, Served(home / "log", home, **KEYS) as served:
+        assert first.exports["AWS_ENDPOINT_URL"] != served.exports["AWS_ENDPOINT_URL"]
+        assert "choose one with --state" in refusal("status")
         assert SECRET not in served.output()
         assert served.exports["AWS_SECRET_ACCESS_KEY"] == "$TIERLINE_SECRET_ACCESS_KEY"
