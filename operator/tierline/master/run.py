@@ -37,7 +37,7 @@ _CLAIM_SECONDS = 1.5
 
 class Master(Collector):
     def __init__(self, daemon: Daemon, alone: bool) -> None:
-        self._daemon = daemon
+        self._daemon, self._lookups = daemon, 0
         self._settled = time.monotonic() + (0 if alone else _SETTLE_SECONDS)
         self._leases = Leases(alone)
         self.election = MasterElection(daemon.learned_state, alone, on_begin=self._leases.change_terms)
@@ -88,6 +88,7 @@ class Master(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from status.cache_metrics(self.state)
         yield from status.replication_metrics(self.replication.status())
+        yield CounterMetricFamily("tierline_master_lookups", "Misses that slaves asked about.", self._lookups)
         leases = self._leases
         yield CounterMetricFamily("tierline_master_invalidations", "Writes made known to slaves.", leases.invalidations)
         yield CounterMetricFamily(
@@ -128,9 +129,11 @@ class Master(Collector):
         return self.state.report(request)
 
     async def _lookup(self, request: master.Lookup) -> master.Directions:
+        self._lookups += 1
         return self.state.lookup(request)
 
     async def _claim(self, request: master.Claim) -> master.Claimed:
+        self._lookups += 1
         return self.state.claim(request)
 
     async def _push_pods(self, request: master.Pods) -> Empty:

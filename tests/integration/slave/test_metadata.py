@@ -65,9 +65,11 @@ def test_objects_on_a_peer_cost_neither_the_origin_nor_the_master(stack, lake, o
         return slave.s3.head_object(Bucket=warm, Key=KEYS[0]) | {"ResponseMetadata": None}
 
     assert described(second) == described(first)
-    with frozen(stack.master):  # for less than a lease
-        assert [value(second.s3, warm, key) for key in KEYS[:10]] == [objects[key] for key in KEYS[:10]]
-        assert second.s3.get_object(Bucket=warm, Key=KEYS[10], Range="bytes=2-4")["Body"].read() == b"age"
+    lookups = stack.master.metric("tierline_master_lookups_total")
+    assert lookups >= len(KEYS)
+    assert [value(second.s3, warm, key) for key in KEYS[:10]] == [objects[key] for key in KEYS[:10]]
+    assert second.s3.get_object(Bucket=warm, Key=KEYS[10], Range="bytes=2-4")["Body"].read() == b"age"
+    assert stack.master.metric("tierline_master_lookups_total") == lookups
     assert read_all(third, warm) == objects
     assert asked(lake, before) == []
     eventually(lambda: status(stack).nodes["n3"].peer >= sum(map(len, objects.values())))
