@@ -20,7 +20,7 @@ from tierline.burstbuffer.dataset_drain import held_back
 from tierline.burstbuffer.membership import is_steady, next_layout, shard_count
 from tierline.burstbuffer.shard_status import Summary
 from tierline.cli.standalone.memcached import run_memcached
-from tierline.flusher.journal.files import make_folder, replace_file
+from tierline.flusher.journal.files import make_folder
 from tierline.flusher.journal.local import Journal
 from tierline.flusher.run import drain, run_shard
 from tierline.flusher.shard import Shard
@@ -28,6 +28,7 @@ from tierline.flusher.status import Metrics, status_of
 from tierline.messages.config import Config, DatasetConfig, LiveConfig, PoolConfig
 from tierline.messages.config import Shard as ShardAddress
 from tierline.runtime.daemon import background, every, open_daemon
+from tierline.runtime.files import replace_file
 from tierline.runtime.learned_state import FolderState
 from tierline.runtime.metrics import exported
 

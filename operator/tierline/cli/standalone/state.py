@@ -13,6 +13,7 @@ from pydantic import Field, ValidationError
 
 from tierline.api.base import Model
 from tierline.rpc.address import split_address
+from tierline.runtime.files import replace_file
 
 STATE_VARIABLE = "TIERLINE_STATE"
 KEY_VARIABLES = ("TIERLINE_ACCESS_KEY_ID", "TIERLINE_SECRET_ACCESS_KEY")
@@ -101,9 +102,4 @@ def _read(path: Path, model: type[Stored]) -> Stored | None:
 
 
 def _write(path: Path, content: Model) -> None:
-    draft = path.with_suffix(".draft")
-    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "w") as file:
-        file.write(content.model_dump_json())
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+    replace_file(path, content.model_dump_json().encode(), 0o600)

@@ -20,6 +20,7 @@ from xxhash import xxh3_64_digest
 
 from tierline.burstbuffer.chunks import BUFFER_CHUNK, SEAL, unseal
 from tierline.messages.flusher import Record, Segment
+from tierline.runtime.files import replace_file, sync_folder
 from tierline.store.errors import InvalidArgument
 
 # A journal has the second version only while it may have logs, which the first release would delete.
@@ -37,25 +38,6 @@ class Identity(msgspec.Struct, frozen=True):
     foreseeable: dict[str, bool] = {}
     # Records were lost to damage, and their owners still count on them.
     damaged: bool = False
-
-
-def replace_file(path: Path, content: bytes) -> None:
-    """Readable by the owner and the group only, since a pod's user may change while its volume's group stays."""
-    draft = path.with_name(f"{path.name}.draft")
-    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o660), "wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-    sync_folder(path.parent)
-
-
-def sync_folder(folder: Path) -> None:
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(handle)
-    finally:
-        os.close(handle)
 
 
 def start_writing_out(file: BinaryIO, length: int) -> None:

@@ -21,8 +21,9 @@ from typing import NamedTuple
 from msgspec import msgpack
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
-from tierline.flusher.journal.files import make_folder, sync_folder
+from tierline.flusher.journal.files import make_folder
 from tierline.messages.flusher import Record
+from tierline.runtime.files import sync_folder
 
 log = logging.getLogger(__name__)
 
