@@ -6,11 +6,11 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 from tierline.runtime.daemon import Daemon, background
+from tierline.runtime.heap import collect_by_the_clock
 from tierline.runtime.metrics import exported
 from tierline.s3.server import serve_s3
 from tierline.slave.agent_handlers import AgentHandlers
 from tierline.slave.assembly import Slave
-from tierline.slave.garbage import collect_garbage
 from tierline.slave.metrics import Metrics
 from tierline.slave.pinned_names import PinnedNames
 from tierline.slave.rpc_handlers import RpcHandlers
@@ -36,7 +36,7 @@ async def run_slave(
     AgentHandlers(slave, daemon.config).register(daemon.server)
     with exported(Metrics(slave)):
         async with (
-            background(collect_garbage()),
+            background(collect_by_the_clock()),
             slave.running(),
             serve_s3(PinnedNames(slave.backend), listener, lambda: daemon.server.ready, notes=slave.notes),
         ):
