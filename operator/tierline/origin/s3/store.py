@@ -8,7 +8,7 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from datetime import datetime
-from functools import partial
+from functools import lru_cache, partial
 from urllib.parse import unquote_plus
 from weakref import WeakValueDictionary
 from xml.etree.ElementTree import Element
@@ -389,6 +389,7 @@ def _etag(headers: Mapping[str, str]) -> str:
     return etag
 
 
+@lru_cache(maxsize=256)  # neighbours in a listing were often written in the same second
 def _time(text: str | None) -> float:
     return datetime.fromisoformat(text).timestamp() if text else 0.0
 
