@@ -6,7 +6,6 @@ A read is tried again if a kept connection turns out to be closed. Nothing else 
 import ssl
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 from tierline.agent.messages import READS, Response
 from tierline.blocking_http.bodies import Body, BodyBroke, Content, send
@@ -87,16 +86,13 @@ class Client:
         lasts = not (early or reply.closes) and (status < 300 or length == 0) and (reply.chunked or size is not None)
         if size is None or size > wire.held:
             body = Body(wire, size, reply.chunked)
-            return Response(status, reply.lines, reply.length, body, partial(self._release, wire, body, lasts))
+            return Response(status, reply.lines, reply.length, body, lambda: self._release(wire, lasts and body.done))
         text = wire.some(size) if size else b""
-        if lasts:
-            self.pool.keep(wire)
-        else:
-            wire.sock.close()
+        self._release(wire, lasts)
         return Response(status, reply.lines, reply.length, text)
 
-    def _release(self, wire: Wire, body: Body, lasts: bool) -> None:
-        if lasts and body.done:
+    def _release(self, wire: Wire, lasts: bool) -> None:
+        if lasts:
             self.pool.keep(wire)
         else:
             wire.sock.close()

@@ -28,9 +28,8 @@ def read_trace(path: Path) -> list[Job]:
     """The jobs in order of time. Those that read nothing are left out."""
     lines = open_text(path).readlines()
     first = _first_row(lines)
-    reader = csv.reader(
-        lines[first:], delimiter=_delimiter(lines[first : first + 1]), skipinitialspace=True, strict=True
-    )
+    delimiter = _delimiter(lines[first]) if first < len(lines) else ","
+    reader = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         rows = [row for row in _rows(row for row in reader if "".join(row).strip()) if row[2]]
     except (ValueError, csv.Error) as error:
@@ -42,19 +41,18 @@ def read_trace(path: Path) -> list[Job]:
 
 def _first_row(lines: list[str]) -> int:
     """The header, below any title rows. SWIM's traces have none."""
-
-    def columns_named(at: int) -> int:
-        cells = lines[at].split(_delimiter([lines[at]]))
-        return len(set(_COLUMNS) & {cell.strip().strip('"').strip().lower() for cell in cells})
-
     filled = (at for at, line in enumerate(lines) if line.strip() and not line.startswith("sep="))
-    candidates = list(islice(filled, _MOST_TITLE_ROWS + 1)) or [len(lines)]
-    header = max(candidates, key=columns_named) if len(candidates) > 1 else candidates[0]
-    return header if header == candidates[0] or columns_named(header) > 1 else candidates[0]
+    named = {at: _columns_named(lines[at]) for at in islice(filled, _MOST_TITLE_ROWS + 1)}
+    headers = [at for at, count in named.items() if count > 1]
+    return max(headers, key=named.__getitem__, default=min(named, default=len(lines)))
 
 
-def _delimiter(lines: list[str]) -> str:
-    return max(",;\t", key="".join(lines).count)
+def _columns_named(line: str) -> int:
+    return len(set(_COLUMNS) & {cell.strip().strip('"').strip().lower() for cell in line.split(_delimiter(line))})
+
+
+def _delimiter(line: str) -> str:
+    return max(",;\t", key=line.count)
 
 
 def _rows(table: Iterator[list[str]]) -> Iterator[_Row]:

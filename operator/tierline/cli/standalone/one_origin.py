@@ -47,9 +47,8 @@ class OneOrigin:
                 )
             bucket, _, prefix = origin.removeprefix(scheme[0]).partition("/")
             self._dataset = self._on_s3(bucket, prefix, access)
-            self.name = choices.name or _name_for(
-                prefix.strip("/").rpartition("/")[2] or bucket, bool(prefix) and bucket
-            )
+            folder = prefix.strip("/").rpartition("/")[2] or bucket
+            self.name = choices.name or _name_for(folder, taken=bucket if prefix else "")
             self.url = f"s3://{bucket}/{prefix}".removesuffix("/") + "/"
         else:
             root = Path(origin).resolve()
@@ -112,7 +111,7 @@ class OneOrigin:
         return self._dataset.model_copy(update={"credentials": keys})
 
 
-def _name_for(text: str, taken: str | bool = False) -> str:
+def _name_for(text: str, taken: str = "") -> str:
     """A Dataset that had its own bucket's name would put its prefix before the origin's URLs."""
     name = re.sub("[^a-z0-9]+", "-", text.lower())[:58].strip("-")
     return f"{name}-data".lstrip("-") if len(name) < 3 or name in (taken, SCRATCH_BUCKET) else name
