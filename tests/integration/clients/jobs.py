@@ -130,9 +130,9 @@ def with_s3torchconnector(url):
     from s3torchconnectorclient._mountpoint_s3_client import MountpointS3Client
 
     bucket, _, home = url.removeprefix("s3://").partition("/")
-    client = MountpointS3Client(
-        os.environ["AWS_REGION"], endpoint=os.environ["AWS_ENDPOINT_URL_S3"], force_path_style=True
-    )
+    direct = "AWS_ENDPOINT_URL" in os.environ
+    setting = {"force_path_style": True} if direct else {"endpoint": os.environ["AWS_ENDPOINT_URL_S3"]}
+    client = MountpointS3Client(os.environ["AWS_REGION"], **setting)
     objects = {f"{home}/_SUCCESS": b"", f"{home}/checkpoint": LARGE}
     for key, body in objects.items():
         stream = client.put_object(bucket, key)

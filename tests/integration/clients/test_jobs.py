@@ -43,3 +43,17 @@ def test_a_job(island, client, inject, tmp_path):
     url = f"s3://{island.facts['bucket']}/sales/{client}-{inject}"
     done = island.run([sys.executable, jobs.__file__, client, url], env)
     assert done.returncode == 0, done.stderr[-3000:]
+
+
+def test_duckdb_finds_serve_by_the_lines_that_it_prints(island, tmp_path):
+    script = """
+        mkdir sales; mkfifo exports
+        tierline serve sales >exports &
+        trap "kill $!; wait" EXIT
+        eval "$(sed /TIERLINE_STATE/q exports)"
+        "$@"
+    """
+    env = {"HOME": str(tmp_path), "PATH": f"{BIN}:{os.defpath}", "AWS_EC2_METADATA_DISABLED": "true"}
+    done = island.run(["bash", "-ec", script, "-", sys.executable, jobs.__file__, "duckdb", "s3://sales"], env)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert (tmp_path / "sales/rows.csv").read_text().startswith("value,day")

@@ -5,7 +5,7 @@ import logging
 import shlex
 import socket
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 
 from tierline.api.names import S3_PORT
@@ -44,7 +44,8 @@ _PORTS_TRIED = 20
 async def run_standalone(source: Reloader | OneOrigin, address: str | None, state: Path | None) -> AsyncIterator[None]:
     origin, given = source if isinstance(source, OneOrigin) else None, given_key()
     state = (state or default_root() / source.name).resolve()
-    with alone_in(state):
+    async with AsyncExitStack() as exits:
+        exits.enter_context(alone_in(state))
         manifests = source.manifests if isinstance(source, Reloader) else await source.load(state)
         key = given or own_key(state)
         config = LiveConfig(
@@ -60,26 +61,27 @@ async def run_standalone(source: Reloader | OneOrigin, address: str | None, stat
             )
         )
         tiers = {name: _tier_folder(name, spec, state) for name, spec in manifests.tiers.items()}
-        with listen(address or f"127.0.0.1:{S3_PORT}") if address or not origin else _first_free_port() as listener:
-            async with open_daemon(
-                config, FolderState(state / "learned"), socket.gethostname(), "127.0.0.1:0"
-            ) as daemon:
-                here, endpoint = daemon.address, _endpoint(listener)
-                config.set(config.current.model_copy(update={"master": here, "prefetcher": here, "peers": [here]}))
-                describe_on(daemon.server, config)
-                with announced(state, Running(rpc=here, secret=key.secret)):
-                    async with (
-                        local_pools(config, state / "pools"),
-                        run_master(daemon, alone=True),
-                        run_slave(daemon, listener, tiers),
-                        run_prefetcher(daemon),
-                        background(source.follow(config)),
-                    ):
-                        daemon.server.ready = True
-                        log.info("serving %s at %s", ", ".join(manifests.datasets) or "scratch", endpoint)
-                        if origin or not given:
-                            print(_exports(config.current, origin, endpoint, state, bool(given)), flush=True)
-                        yield
+        listener = listen(address or f"127.0.0.1:{S3_PORT}") if address or not origin else _first_free_port()
+        endpoint = _endpoint(exits.enter_context(listener))
+        daemon = await exits.enter_async_context(
+            open_daemon(config, FolderState(state / "learned"), socket.gethostname(), "127.0.0.1:0")
+        )
+        here = daemon.address
+        config.set(config.current.model_copy(update={"master": here, "prefetcher": here, "peers": [here]}))
+        describe_on(daemon.server, config)
+        exits.enter_context(announced(state, Running(rpc=here, secret=key.secret)))
+        async with (
+            local_pools(config, state / "pools"),
+            run_master(daemon, alone=True),
+            run_slave(daemon, listener, tiers),
+            run_prefetcher(daemon),
+            background(source.follow(config)),
+        ):
+            daemon.server.ready = True
+            log.info("serving %s at %s", ", ".join(manifests.datasets) or "scratch", endpoint)
+            if origin or not given:
+                print(_exports(config.current, origin, endpoint, state, bool(given)), flush=True)
+            yield
 
 
 def _first_free_port() -> socket.socket:
@@ -109,6 +111,8 @@ def _exports(config: Config, origin: OneOrigin | None, endpoint: str, state: Pat
         **dict(zip(("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"), keys, strict=True)),
         **dict.fromkeys(("AWS_REGION", "AWS_DEFAULT_REGION"), "us-east-1"),
         "AWS_ALLOW_HTTP": "true",
+        "DUCKDB_S3_ENDPOINT": endpoint.removeprefix("http://"),
+        "DUCKDB_S3_USE_SSL": "false",
         "TIERLINE_ENDPOINT": endpoint,
         **dict(zip(KEY_VARIABLES, keys, strict=True)),
         STATE_VARIABLE: str(state),
