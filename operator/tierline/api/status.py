@@ -46,7 +46,11 @@ class Reason(StrEnum):
     POOL_NOT_READY = "PoolNotReady", "The Dataset's BurstBufferPool is not ready."
     UNFLUSHED = "Unflushed", "It waits for writes to reach the origin; the message says how much is left."
     UNCONFIRMED = "Unconfirmed", "It waits for a shard that cannot confirm that it is empty."
-    ORIGIN_REFUSES = "OriginRefuses", "The origin keeps refusing an unflushed object."
+    ORIGIN_REFUSES = (
+        "OriginRefuses",
+        "On `Flushing`, the origin keeps refusing an unflushed object. On `Buffering`, writes to an origin cannot be"
+        " buffered, so they wait for it.",
+    )
     NO_SECOND_COPY = "NoSecondCopy", "The pool cannot keep two copies on two nodes, so writes wait for the origin."
     NAME_SHADOWED = "NameShadowed", "The name of the origin's bucket is a Dataset's too, and means that Dataset."
     NAME_AMBIGUOUS = "NameAmbiguous", "Datasets at two endpoints cover the same keys of a bucket with this name."
