@@ -19,6 +19,7 @@ def test_of_a_conditional_put_and_a_conditional_completion_one_wins(trial, kind)
         with ThreadPoolExecutor(2) as threads:
             racing = [threads.submit(write, trial.n1), threads.submit(write, trial.n2, multipart=True)]
         trial.site.relay.delay = 0
+        assert not together.broken, f"a write failed before the race began:\n{trial}"
         winner, loser = sorted((one.result() for one in racing), key=lambda op: not op.acknowledged)
         assert (winner.outcome, loser.code) == ("ok", "PreconditionFailed"), str(trial)
         trial.assert_everywhere(winner.value, key)

@@ -10,6 +10,8 @@ from botocore.exceptions import ClientError
 from pymemcache.client.base import Client
 
 from tests.integration.flusher.conftest import MIB, POOLED, Bucket, code_of, data
+from tests.integration.slave.helpers import holders
+from tests.support.clients import read
 from tests.support.processes import BIN, Process, eventually, free_port
 from tests.support.s3_checks import check_checksums_are_kept, check_uploads_are_listed
 from tests.support.stack import KEY
@@ -108,11 +110,10 @@ def test_adw_keeps_the_writers_copy_on_disk_and_a_block_on_one_server(open_bucke
     body = data(16 * MIB)
     bucket.put("key", body)
 
-    def read_from_disk():
-        assert bucket.writer.get_object(Bucket=bucket.name, Key="key")["Body"].read() == body
-        return writer.metric("tierline_slave_read_bytes_total", dataset=bucket.name, source="local", tier="ssd")
-
-    eventually(read_from_disk)
+    # The copy is finished after the reply. An earlier read would fill the memory tier, which then serves every read.
+    eventually(lambda: holders(pool.stack, bucket.name, "key") == {writer.node: len(body)})
+    assert read(bucket.writer, bucket.name, "key") == body
+    assert writer.metric("tierline_slave_read_bytes_total", dataset=bucket.name, tier="ssd") == len(body)
     items = [items_of(server) for server in pool.memcached[:2]]
     blocks = [{item.rpartition(":")[0] for item in held} for held in items]
     assert sum(map(len, items)) == 32

@@ -211,4 +211,5 @@ def test_a_job_announced_while_the_master_is_away_is_planned_when_it_returns(run
         run.plan(parallelism=1)
     run.stack.master.start()
     run.wait_ready(0)
-    assert set(run.cached()) == {0}
+    # Until a slave has its lease again, it does not report at the end of a fetch.
+    assert set(eventually(run.cached)) == {0}
