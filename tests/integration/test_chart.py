@@ -64,6 +64,11 @@ def test_a_render_with_no_cluster_is_whole_and_always_the_same():
     assert not {"Secret", "Job"} & {kind for kind, _ in first}
 
 
+def test_the_webhook_is_called_again_after_a_clouds_own_has_given_the_pod_a_role():
+    [webhook] = render()["MutatingWebhookConfiguration", "tierline"]["webhooks"]
+    assert webhook["reinvocationPolicy"] == "IfNeeded"
+
+
 def test_the_webhooks_port_is_a_value_that_an_older_release_lacks():
     for flag, port in [("webhook.port=10250", 10250), ("webhook=null", 9443)]:
         [operator] = pod(render(f"--set={flag}"), "Deployment", "operator")["containers"]

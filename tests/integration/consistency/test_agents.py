@@ -11,6 +11,7 @@ from tests.support.history.site import Node
 from tests.support.history.verdict import Verdict
 
 SEED = 2
+STEPS = ("lose replies", "postpone requests", "cut link", "kill slave")
 
 
 @pytest.mark.parametrize("mode", ["ALW"], scope="module")
@@ -25,8 +26,12 @@ def test_a_history_through_agents_is_legal(site, mode, monkeypatch):
             ]
 
         monkeypatch.setattr(site, "nodes", nodes)
-        faults = [fault for fault in FAULTS if fault.steps in ("cut link", "kill slave")]
+        faults = [fault for fault in FAULTS if fault.steps in STEPS]
         verdict = Verdict(Run().record(site, faults, SEED), SEED)
     assert not verdict.violations, "\n".join(verdict.violations)
     assert verdict.planted
     assert not verdict.missed
+    # The agents hold the origin's keys, and a history that went past the cache would be legal too.
+    for slave in site.stack.slaves:
+        assert slave.metric("tierline_s3_requests_total", operation="GetObject")
+        assert not slave.metric("tierline_slave_agent_requests_total", outcome="upstream")

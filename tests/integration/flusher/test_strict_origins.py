@@ -8,7 +8,7 @@ import pytest
 
 from tests.integration.flusher.conftest import MIB, POOLED, SPEC, Bucket, code_of, data
 from tests.support.processes import eventually
-from tests.support.relay import Relay, until
+from tests.support.relay import Relay, refuse, until
 
 EVEN, UNEVEN = [data(5 * MIB, 1), data(5 * MIB, 2), b"end"], [data(5 * MIB, 1), data(5 * MIB + 9, 2), b"end"]
 
@@ -141,12 +141,20 @@ def hold_first(relay, key, change, released):
     return lambda: held[0]
 
 
-@pytest.mark.parametrize("change", ["put", "delete"])
+@pytest.mark.parametrize("change", ["put", "complete", "delete"])
 def test_a_flush_that_lands_however_late_fails_its_fence(open_strict, relay, lake, change):
     bucket, released = open_strict(None), threading.Event()
     lake.put("key", b"before")
     late = hold_first(relay, "key", change, released)
-    bucket.put("key", b"v1") if change == "put" else bucket.delete("key")
+    match change:
+        case "put":
+            bucket.put("key", b"v1")
+        case "complete":
+            # An abort would stop it too, so none gets through.
+            relay.rule = lambda request, hold=relay.rule: refuse if request.method == "DELETE" else hold(request)
+            bucket.put_parts("key", [b"v1"])
+        case "delete":
+            bucket.delete("key")
     eventually(late, retry=IndexError)
     bucket.put("key", b"v2")
     bucket.pool.wait_flushed()

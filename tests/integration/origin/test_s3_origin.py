@@ -14,6 +14,7 @@ from aiohttp.test_utils import RawTestServer
 
 from tests.integration.origin.stores import MIB, body_of, get, listed, open_dataset, put, read
 from tests.support.processes import BIN, Process, eventually, free_port
+from tests.support.relay import Relay
 from tierline.messages.config import DatasetConfig
 from tierline.origin.base import Guard
 from tierline.origin.s3 import http
@@ -142,6 +143,27 @@ async def test_rclone_as_the_origin(opened, tmp_path):
         assert (traits.put_etags, traits.multipart_etags) == (True, False)
         assert not any((traits.fenced_puts, traits.fenced_completions, traits.fenced_deletes))
         assert await listed(origin) == ["a/key"]
+
+
+@pytest.mark.parametrize(
+    ("change", "trait"), [("put", "fenced_puts"), ("complete", "fenced_completions"), ("delete", "fenced_deletes")]
+)
+async def test_each_kind_of_change_is_probed_for_its_own_fence(opened, shared_lake, change, trait):
+    """MinIO, for one, ignores a condition on a DELETE alone."""
+
+    def ignore_conditions(request):
+        if request.change == change and (request.header("if-match") or request.header("if-none-match")):
+            return succeed
+
+    async def succeed(forward):
+        body = b'<Result><ETag>"any"</ETag></Result>'
+        return b'HTTP/1.1 200 OK\r\nETag: "any"\r\nContent-Length: %d\r\n\r\n%b' % (len(body), body)
+
+    with Relay(shared_lake.server.port) as relay:
+        relay.rule, dataset = ignore_conditions, shared_lake.dataset()
+        dataset["spec"]["origin"]["s3"]["endpoint"] = relay.url
+        traits = await (await opened(dataset)).probe("test")
+    assert [name for name, holds in traits._asdict().items() if not holds] == [trait]
 
 
 async def test_a_server_that_ignores_ranges_and_conditions(opened):
