@@ -1,8 +1,6 @@
 """The source of the released versions, taken from the repository's history."""
 
-import io
 import subprocess
-import tarfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
@@ -14,8 +12,8 @@ def unpack(commit, folder):
     """The release's whole tree, in `folder`."""
     archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True)
     assert not archive.returncode, f"these tests need the history (git fetch --unshallow): {archive.stderr.decode()}"
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-        tar.extractall(folder, filter="data")
+    folder.mkdir(parents=True, exist_ok=True)
+    subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
     return folder
 
 
