@@ -82,7 +82,9 @@ def show(runs: Sequence[Run], size: int, note: str) -> None:
         f"\nTPC-H query 1 over {format_size(size)} of Parquet; the origin's link carries {LINK_RATE // MIB} MiB/s.\n",
         table,
         f"\nCached and placed, the whole job was {direct.wall / placed.wall:.1f}x as fast, and its reading "
-        f"{direct.reading / placed.reading:.1f}x. The three answers are equal, over {rows:,} rows.",
-        f"Reading is the time in which any part of the job was reading. {note}",
+        f"{direct.reading / placed.reading:.1f}x.",
+        f"The three answers are equal, over {rows:,} rows.",
+        "Reading is the time in which any part of the job was reading.",
+        note,
         sep="\n",
     )

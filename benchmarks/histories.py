@@ -61,7 +61,8 @@ def rows_of(run, verdict):
     for fault, count in sorted(times.items()):
         stalls = {kind: run.longest_stall(fault, kind) for kind in PROBES}
         detail = ", ".join(f"{kind.upper()} {seconds:.1f} s" for kind, seconds in stalls.items())
-        rows.append(Row(f"Longest stall: {fault} ({count})", max(stalls.values()), " s", detail=detail))
+        target = ("<", 6) if fault.startswith("freeze master") else None
+        rows.append(Row(f"Longest stall: {fault} ({count})", max(stalls.values()), " s", target, detail))
     return rows
 
 

@@ -1,7 +1,7 @@
 """Whole jobs on kind, from `kubectl apply` to Complete, with every link limited.
 
-The origin answers after 60 ms and sends 25 MiB/s in all. Each worker sends 25 MiB/s to the others. The ways of running
-a Job take turns, equally often, and the median counts.
+The origin answers after 60 ms and sends `--origin-rate` in all. Each worker sends 25 MiB/s to the others. The ways of
+running a Job take turns, equally often, and the median counts.
 
 - placement: 12 pods, 6 at once, each read one object of 64 MiB, of which the cache has one copy.
 - epochs: a pod on each of 3 nodes reads its third of 3,000 files of 100 KiB, shuffled anew for each of three epochs,
@@ -10,6 +10,7 @@ a Job take turns, equally often, and the median counts.
 """
 
 import argparse
+import re
 import time
 import uuid
 from collections import defaultdict
@@ -61,9 +62,9 @@ def limited_links(cluster: Cluster) -> Iterator[None]:
 
 
 class Jobs:
-    def __init__(self, team: Team, lake: Lake, rounds: int) -> None:
-        self._team, self._lake, self._rounds = team, lake, rounds
-        self._url = f"s3://{lake.bucket}/"
+    def __init__(self, cluster: Cluster, team: Team, lake: Lake, rounds: int, origin_rate: int) -> None:
+        self._team, self._lake, self._rounds, self._origin_rate = team, lake, rounds, origin_rate
+        self._cluster, self._url = cluster, f"s3://{lake.bucket}/"
         self._inputs = self._url + "parts/{index}"
         team.apply(
             secret("lake", lake.keys),
@@ -115,13 +116,22 @@ class Jobs:
 
     def gating(self) -> list[Row]:
         self._cache_one_copy()
-        return self._compare(
+        before = self._gated()
+        rows = self._compare(
             "A Job that does nothing",
             {
                 "not opted in": lambda: self._run("pass", PARTS, PARALLELISM, profile=None)[0],
                 "opted in": lambda: self._run("pass", PARTS, PARALLELISM, inputs=self._inputs)[0],
             },
         )
+        seconds, pods = (now - then for now, then in zip(self._gated(), before, strict=True))
+        return [*rows, Row("A pod's mean wait at the gate", seconds / pods, " s")]
+
+    def _gated(self) -> list[float]:
+        """The seconds that pods have waited at the gate, and how many they are."""
+        [scheduler] = self._cluster.pods("scheduler")
+        page = self._cluster.metrics(scheduler["metadata"]["name"])
+        return [float(re.search(rf"gate_seconds_{part} (\S+)", page)[1]) for part in ("sum", "count")]
 
     def _compare(self, title: str, ways: dict[str, Callable[[], float]]) -> list[Row]:
         times = defaultdict(list)
@@ -149,7 +159,7 @@ class Jobs:
         self._team.tierline("warm", self._url + "parts/")
 
     def _slow_origin(self, slow: bool) -> None:
-        self._lake.link.rate, self._lake.link.latency = (RATE, LATENCY) if slow else (None, 0.0)
+        self._lake.link.rate, self._lake.link.latency = (self._origin_rate, LATENCY) if slow else (None, 0.0)
 
 
 def main() -> None:
@@ -157,11 +167,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=cases, default=cases)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--origin-rate", type=int, default=25, help="in MiB/s")
     options, cluster = parser.parse_args(), Cluster()
     with Origin(cluster) as origin:
         cluster.install()
         with Team(cluster) as team, Lake(origin) as lake, limited_links(cluster):
-            jobs = Jobs(team, lake, options.rounds)
+            jobs = Jobs(cluster, team, lake, options.rounds, options.origin_rate * MIB)
             rows = [row for case in options.only for row in getattr(jobs, case)()]
     report("jobs", rows)
 

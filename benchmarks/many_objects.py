@@ -15,7 +15,6 @@ import time
 from bisect import bisect_right
 from collections import Counter
 from contextlib import ExitStack, closing
-from functools import cache
 from pathlib import Path
 
 import psutil
@@ -29,13 +28,12 @@ from tests.support.refusals import tier
 from tests.support.stack import KEY, Stack
 from tests.unit.controller.builders import make_state
 from tierline.api.units import parse_size
+from tierline.blocking_http.signer import Keys, Signer
 from tierline.controller.manifests.slaves import slave_daemon_set
 from tierline.controller.reconcile.node_groups import Node, slave_groups
-from tierline.s3 import sigv4
 
 SIZE = KIB
 CONNECTIONS = 16
-_signing_key = cache(sigv4.SigningKey)
 
 
 def key_of(number: int) -> str:
@@ -81,27 +79,20 @@ def serve_origin(port: int, count: int) -> None:
 async def read_all(address: str, count: int, seed: int) -> None:
     """It does HTTP by hand, or the client would take more of the two cores than the slave."""
     order = map(key_of, random.Random(seed).sample(range(count), count))
+    signer = Signer(Keys("pod", KEY), "us-east-1", host := address.encode())
 
     async def reader() -> None:
         replies, requests = await asyncio.open_connection(*address.split(":"))
         with closing(requests):
             for key in order:
-                requests.write(request_for(address, f"/data/{key}"))
+                path = f"/data/{key}".encode()
+                lines = signer.sign_read(b"GET", path, b"", b"")
+                requests.write(b"GET %s HTTP/1.1\r\nHost: %s\r\n%s\r\n" % (path, host, lines))
                 head = await replies.readuntil(b"\r\n\r\n")
                 if not head.startswith(b"HTTP/1.1 200") or await replies.readexactly(SIZE) != body_of(key):
                     raise ValueError(f"{key} is wrong: {head!r}")
 
     await asyncio.gather(*(reader() for _ in range(CONNECTIONS)))
-
-
-def request_for(address: str, path: str) -> bytes:
-    stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime()).encode()
-    scope, headers = stamp[:8] + b"/us-east-1/s3/aws4_request", [(b"host", address.encode()), (b"x-amz-date", stamp)]
-    canonical = sigv4.canonical_request(b"GET", path.encode(), b"", headers, sigv4.EMPTY_HASH)
-    signature = _signing_key(KEY, scope).sign(stamp, sigv4.sha256_hex(canonical))
-    claim = b"%s Credential=pod/%s, SignedHeaders=host;x-amz-date, Signature=%s" % (sigv4.ALGORITHM, scope, signature)
-    lines = b"".join(b"%s: %s\r\n" % header for header in [*headers, (b"authorization", claim)])
-    return b"GET %s HTTP/1.1\r\n%s\r\n" % (path.encode(), lines)
 
 
 def slave_container(capacity: str) -> dict:

@@ -3,7 +3,7 @@
 Each has 2 GiB of memory for its cache, and reaches SeaweedFS through a link with 60 ms a request and 10 MiB/s a
 connection. Servers and client share all cores. Files are read with their pages dropped from the page cache.
 
-It needs root, Java 17 and Maven. Once the peers are installed in build/peers, it runs in namespaces of its own, so it
+It needs root and Java 17. Once the peers are installed in build/peers, it runs in namespaces of its own, so it
 has only loopback, and no process or mount outlives it.
 """
 

@@ -58,6 +58,7 @@ class Alluxio(System):
 
     @staticmethod
     def install() -> None:
+        subprocess.run([BUILD.parents[1] / "hack/packages", "libfuse2", "maven"], check=True)
         pom = Path(__file__).with_name("alluxio.xml")
         copy = ["dependency:copy-dependencies", f"-DoutputDirectory={_JARS}"]
         subprocess.run(["mvn", "--quiet", "--batch-mode", "-f", pom, *copy], check=True)
