@@ -13,15 +13,18 @@ _FULL_SHARE = 0.005
 
 def keep_freed_chunks() -> None:
     """By default glibc hands each freed chunk back to the system, and the next must be faulted in and zeroed."""
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_MMAP_THRESHOLD, 2 * 1024 * 1024)
-        mallopt(_M_TRIM_THRESHOLD, 16 * 1024 * 1024)
+    _mallopt(_M_MMAP_THRESHOLD, 2 * 1024 * 1024)
+    _mallopt(_M_TRIM_THRESHOLD, 16 * 1024 * 1024)
+
+
+def use_one_arena() -> None:
+    """By default each thread has a heap of its own, and keeps the most that it ever needed."""
+    _mallopt(_M_ARENA_MAX, 1)
 
 
 def tune_for_streaming() -> None:
     keep_freed_chunks()
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_ARENA_MAX, 1)
+    use_one_arena()
     # Or the imported libraries are walked at every full collection, and the writes under way at every small one.
     gc.freeze()
     gc.set_threshold(10_000, 10, 10)
@@ -45,3 +48,8 @@ async def collect_by_the_clock() -> None:
                 full_at = time.monotonic() + max(_FULL_SECONDS, (time.thread_time() - began) / _FULL_SHARE)
     finally:
         gc.set_threshold(*before)
+
+
+def _mallopt(option: int, value: int) -> None:
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(option, value)

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from pathlib import Path
 
 from tierline.runtime.daemon import Daemon, background
-from tierline.runtime.heap import collect_by_the_clock
+from tierline.runtime.heap import collect_by_the_clock, use_one_arena
 from tierline.runtime.metrics import exported
 from tierline.s3.server import serve_s3
 from tierline.slave.agent_handlers import AgentHandlers
@@ -29,6 +29,7 @@ async def run_slave(
 
     On the way out, requests under way finish first, still under the lease.
     """
+    use_one_arena()
     slave = Slave(daemon, tiers, node_disk)
     for name, count in (small_blocks or {}).items():
         slave.tiers.named[name].small_blocks = count
