@@ -72,7 +72,7 @@ def test_objects_on_a_peer_cost_neither_the_origin_nor_the_master(stack, lake, o
     assert stack.master.metric("tierline_master_lookups_total") == lookups
     assert read_all(third, warm) == objects
     assert asked(lake, before) == []
-    eventually(lambda: status(stack).nodes["n3"].peer >= sum(map(len, objects.values())))
+    eventually(lambda: status(stack).nodes.get("n3", master.Traffic()).peer >= sum(map(len, objects.values())))
     assert holders(stack, warm, KEYS[50]).keys() == {"n1"}
 
     assert read_all(third, warm) == objects
