@@ -10,7 +10,6 @@ running a Job take turns, equally often, and the median counts.
 """
 
 import argparse
-import re
 import time
 import uuid
 from collections import defaultdict
@@ -22,6 +21,7 @@ from benchmarks.report import Row, report
 from tests.e2e.harness.cluster import WORKERS, Cluster
 from tests.e2e.harness.origin import Lake, Origin
 from tests.e2e.harness.team import Finished, Team, resource, secret
+from tests.support.clients import metric_in
 from tierline.api import names
 
 KIB, MIB = 1024, 1024 * 1024
@@ -131,7 +131,7 @@ class Jobs:
         """The seconds that pods have waited at the gate, and how many they are."""
         [scheduler] = self._cluster.pods("scheduler")
         page = self._cluster.metrics(scheduler["metadata"]["name"])
-        return [float(re.search(rf"gate_seconds_{part} (\S+)", page)[1]) for part in ("sum", "count")]
+        return [metric_in(page, f"tierline_scheduler_gate_seconds_{part}") for part in ("sum", "count")]
 
     def _compare(self, title: str, ways: dict[str, Callable[[], float]]) -> list[Row]:
         times = defaultdict(list)

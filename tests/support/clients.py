@@ -34,7 +34,11 @@ def read(client, bucket, key, **options):
 
 
 def metric(address, name, **labels):
+    return metric_in(http_get(f"http://{address}/-/metrics"), name, **labels)
+
+
+def metric_in(page, name, **labels):
     """The sum of the samples of that name that have those labels."""
-    families = text_string_to_metric_families(http_get(f"http://{address}/-/metrics"))
+    families = text_string_to_metric_families(page)
     samples = (sample for family in families for sample in family.samples)
     return sum(sample.value for sample in samples if sample.name == name and labels.items() <= sample.labels.items())
