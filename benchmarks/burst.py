@@ -159,8 +159,6 @@ class Bench:
     def _enter(self, mode):
         self._pool.configure(mode=mode)
         self._pool.wait_steady([0, 1])
-        eventually(lambda: {member.durable for member in self._pool.layout.members} == {mode == "ALW"})
-        self._pool.wait_steady([0, 1])
         eventually(lambda: not self._pool.summary().notes)
         # The slaves read their configuration twice a second. BLD must see a new burst, so that it spills half.
         time.sleep(max(1, self._bld_ended + SWEEP_SECONDS + 0.5 - time.monotonic() if mode == "BLD" else 0))

@@ -116,7 +116,7 @@ class Pool:
         return asyncio.run(ask())
 
     def wait_steady(self, ordinals):
-        """Until just those shards own keys, serve, and know the mode."""
+        """Until just those shards own keys, serve and know the mode, and no new epoch is due."""
 
         def steady():
             summary = self.summary()
@@ -124,6 +124,8 @@ class Pool:
             assert [member.ordinal for member in members if not member.leaving] == list(ordinals)
             assert is_steady(summary.layout, summary.reports)
             assert {summary.reports[member.ordinal].mode for member in members} == {self.spec.mode}
+            # Leaving ALW takes one more epoch, and a write that meets its beginning gets 503.
+            assert next_layout(summary.layout, self.spec, summary.reports, set()) == summary.layout
             return self.spec.mode != "ALW" or all(member.durable for member in members)
 
         eventually(steady)

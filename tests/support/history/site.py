@@ -14,7 +14,6 @@ from tests.support.pool import NAME, Pool
 from tests.support.processes import eventually, http_get
 from tests.support.relay import Relay
 from tests.support.stack import Stack
-from tierline.burstbuffer.membership import is_steady, next_layout
 
 MODES = ("none", "ALW", "ADW", "BLD")
 # ALW with one shard, which has nowhere to put a second copy and so writes straight through.
@@ -113,10 +112,6 @@ class Site:
     def _pool_is_ready(self):
         summary = self.pool.summary()
         reports = [summary.reports.get(member.ordinal) for member in summary.layout.members]
-        # Leaving ALW takes one more epoch, and a write that meets its beginning gets 503.
-        settled = next_layout(summary.layout, self.pool.spec, summary.reports, set()) == summary.layout
-        if not (settled and is_steady(summary.layout, summary.reports)):
-            return False
         return len(reports) == self.pool.spec.replicas and all(
             report and self.dataset in report.accepting and "not been tried" not in str(report.notes)
             for report in reports
