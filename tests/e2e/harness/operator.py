@@ -2,10 +2,9 @@
 
 import json
 
-from prometheus_client.parser import text_string_to_metric_families
-
 from tests.e2e.harness.cluster import eventually, is_ready
 from tests.e2e.harness.team import resource
+from tests.support.clients import metric_in
 from tierline.api import names
 
 _OWNED = "tierline,daemonsets,deployments,services,secrets,serviceaccounts,roles,rolebindings"
@@ -17,9 +16,9 @@ def leader(cluster):
 
 def total(cluster, metric):
     """On the leader, over all labels."""
-    families = text_string_to_metric_families(cluster.metrics(leader(cluster)))
-    [family] = [family for family in families if metric.startswith(family.name)]
-    return sum(sample.value for sample in family.samples if sample.name == metric)
+    page = cluster.metrics(leader(cluster))
+    assert f"\n{metric}" in page, f"the operator has no metric {metric}"
+    return metric_in(page, metric)
 
 
 def events(team, about):
