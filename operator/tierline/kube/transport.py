@@ -9,6 +9,7 @@ from yarl import URL
 
 from tierline.kube.kubeconfig import Access
 from tierline.kube.proxies import SOCKS, SocksConnector, proxy_for
+from tierline.rpc.keep_alive import KeepAliveResponse
 
 T = TypeVar("T")
 
@@ -32,6 +33,7 @@ class Transport:
             headers={"User-Agent": "tierline"},
             # One line of a watch is a whole object.
             read_bufsize=2**21,
+            response_class=KeepAliveResponse,
         )
 
     async def aclose(self) -> None:

@@ -24,6 +24,7 @@ from tierline.rpc.calls import (
     sign_length,
 )
 from tierline.rpc.channel import CHANNEL, Channel
+from tierline.rpc.keep_alive import KeepAliveResponse
 from tierline.store import Body, Chunk, StoreError, exactly
 from tierline.store.errors import ServiceUnavailable
 
@@ -46,7 +47,9 @@ class RpcClient:
         self._has_channels = connector is None
         # Pods change address, so names are looked up again soon.
         connector = connector or aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)
-        self._session = aiohttp.ClientSession(connector=connector, read_bufsize=256 * 1024)
+        self._session = aiohttp.ClientSession(
+            connector=connector, read_bufsize=256 * 1024, response_class=KeepAliveResponse
+        )
 
     async def __aenter__(self) -> "RpcClient":
         return self

@@ -104,6 +104,31 @@ async def test_a_failed_download_never_looks_whole(daemon, chunks, error):
         _ = [chunk async for chunk in daemon.client.download(daemon.address, COUNT, chunks)]
 
 
+async def test_a_downloads_timeout_does_not_fail_the_next_on_its_connection():
+    """At some of these sizes, the reply's end is already there when a slow reader lets the connection go on."""
+
+    async def read_twice(kib):
+        connections, piece = [], b"x" * 1024
+
+        async def serve(reader, writer):
+            connections.append(writer)
+            head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
+            async for line in reader:
+                if line == b"\r\n":
+                    writer.write(head + b"400\r\n%s\r\n" % piece * kib + b"0\r\n\r\n")
+
+        async with await asyncio.start_server(serve, "127.0.0.1", 0) as server, RpcClient("key") as client:
+            address = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
+            for idle in (0, 3.2):
+                await asyncio.sleep(idle)
+                chunks = client.download(address, COUNT, kib, timeout=3)
+                assert b"".join([await asyncio.sleep(0.05, chunk) async for chunk in chunks]) == piece * kib
+            [kept_alive] = connections
+            kept_alive.close()
+
+    await asyncio.gather(*map(read_twice, range(512, 1024, 32)))
+
+
 @pytest.mark.parametrize("size", [None, 9, 10])
 async def test_a_failed_upload_fails_at_both_ends(daemon, size):
     started, outcome = asyncio.Event(), asyncio.Future()

@@ -27,6 +27,7 @@ from tierline.origin.s3.pod_identity import PodIdentity
 from tierline.origin.s3.renewal import Issuer, Renewing
 from tierline.origin.s3.sts import WebIdentity
 from tierline.origin.s3.tls import trusting
+from tierline.rpc.keep_alive import KeepAliveResponse
 from tierline.s3 import sigv4
 from tierline.store import Body, Chunk, StoreError
 from tierline.store.errors import OutcomeUnknown, ServiceUnavailable, SlowDown
@@ -215,6 +216,7 @@ class SignedClient:
                 skip_auto_headers=["Content-Type"],
                 auto_decompress=False,
                 read_bufsize=_READ_BUFFER,
+                response_class=KeepAliveResponse,
             )
         return self._session
 
