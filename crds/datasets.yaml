@@ -251,8 +251,9 @@ spec:
                 - rule: self.matches("^(?:[0-9]+(?:\\.[0-9]+)?(?:ms|s|m|h))+$") && duration(self) >= duration('0s')
                     && duration(self) <= duration('8760h')
                   message: must be a duration from 0s to 8760h, such as 500ms, 60s or 1h30m
-                default: 60s
-                description: How long a change made directly at the origin may stay unseen.
+                default: 0s
+                description: How long a change made directly at the origin may stay unseen. Raise it where objects
+                  are never replaced.
               cacheListings:
                 type: boolean
                 default: false

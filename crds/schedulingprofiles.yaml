@@ -134,7 +134,7 @@ spec:
                 - direct
                 - none
                 type: string
-                default: direct
+                default: agent
                 description: 'How pods reach the cache: by an `agent` sidecar, `direct` with Tierline''s keys, or
                   `none`. Annotations win.'
             x-kubernetes-validations:
@@ -151,7 +151,7 @@ spec:
               prefetch:
                 enabled: true
                 delay: true
-              inject: direct
+              inject: agent
           status:
             type: object
             properties:

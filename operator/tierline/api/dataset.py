@@ -144,8 +144,8 @@ class DatasetSpec(Spec):
     """Where the data lives."""
     access: Literal["ReadOnly", "ReadWrite"] = "ReadOnly"
     """Whether pods may write and delete."""
-    max_staleness: Annotated[Duration, DurationRange("0s", "8760h")] = as_written("60s")
-    """How long a change made directly at the origin may stay unseen."""
+    max_staleness: Annotated[Duration, DurationRange("0s", "8760h")] = as_written("0s")
+    """How long a change made directly at the origin may stay unseen. Raise it where objects are never replaced."""
     cache_listings: bool = False
     """Let listings and missing keys be as old as `maxStaleness` too. Writes through Tierline still show at once."""
     burst_buffer_pool: Name | None = None

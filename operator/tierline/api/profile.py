@@ -35,7 +35,7 @@ class SchedulingProfileSpec(Spec):
     """The longest that a pod is held before it goes to a scheduler."""
     prefetch: Prefetch = as_written({})
     """Loading input ahead of the pods."""
-    inject: Injection = "direct"
+    inject: Injection = "agent"
     """How pods reach the cache: by an `agent` sidecar, `direct` with Tierline's keys, or `none`. Annotations win."""
 
     rules = (
