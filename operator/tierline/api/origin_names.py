@@ -1,5 +1,6 @@
 """A Dataset on S3 also answers under its origin's names: `s3://lake/sales/a` is `s3://sales/a`."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -8,6 +9,12 @@ from typing import Literal, NamedTuple
 
 from tierline.api.dataset import DatasetSpec
 from tierline.api.inputs import Input
+
+_SERVICE = re.compile(
+    r"(?P<scheme>https?://)(?P<name>[a-z][-a-z0-9]*)"
+    r"(\.(?P<namespace>[-a-z0-9]+)(\.svc(\.cluster\.local\.?)?)?)?(?P<rest>[:/].*)?"
+).fullmatch
+_AWS = re.compile(r"https?://([-\w.]+\.)?s3([-.][-\w.]+)?\.amazonaws\.com(?P<china>\.cn)?").fullmatch
 
 
 class Cover(NamedTuple):
@@ -19,10 +26,24 @@ class Cover(NamedTuple):
     prefix: str
 
 
-def normal_endpoint(url: str) -> str:
-    """The same for all spellings of one server's URL."""
+def normal_endpoint(url: str, namespace: str = "") -> str:
+    """The same for all spellings of one server's URL. With the reader's `namespace`, those of a Service too."""
     url = url.lower().rstrip("/")
-    return url.removesuffix(":443" if url.startswith("https:") else ":80")
+    url = url.removesuffix(":443" if url.startswith("https:") else ":80")
+    if namespace and (service := _SERVICE(url)) and service["name"] != "localhost":
+        return f"{service['scheme']}{service['name']}.{service['namespace'] or namespace}{service['rest'] or ''}"
+    return url
+
+
+def same_server(pods: str, datasets: str, namespace: str) -> bool:
+    """Whether a bucket's name means the same at both endpoints. The pod's is empty for AWS outside China."""
+    pods, datasets = (normal_endpoint(url, namespace) for url in (pods or "https://s3.amazonaws.com", datasets))
+    ours, theirs = _AWS(pods), _AWS(datasets)
+    if not (ours and theirs):
+        return pods == datasets
+    # A pod that must use FIPS must not have its data fetched without.
+    same_partition = ours["china"] == theirs["china"] and ("us-gov-" in pods) == ("us-gov-" in datasets)
+    return same_partition and ("s3-fips" not in pods or "s3-fips" in datasets)
 
 
 class OriginNames:
@@ -37,14 +58,14 @@ class OriginNames:
         self._conflicts = {bucket: _conflict(covers) for bucket, covers in self._by_bucket.items()}
 
     @staticmethod
-    def of(specs: Mapping[str, DatasetSpec]) -> "OriginNames":
+    def of(specs: Mapping[str, DatasetSpec], namespace: str = "") -> "OriginNames":
         # A pool may hold writes that the origin lacks, so its Dataset goes first.
         order = sorted(
             specs, key=lambda name: (specs[name].access != "ReadWrite", not specs[name].burst_buffer_pool, name)
         )
         on_s3 = ((name, s3) for name in order if (s3 := specs[name].origin.s3))
         return OriginNames(
-            (Cover(name, normal_endpoint(s3.endpoint), s3.bucket, s3.prefix) for name, s3 in on_s3), specs
+            (Cover(name, normal_endpoint(s3.endpoint, namespace), s3.bucket, s3.prefix) for name, s3 in on_s3), specs
         )
 
     def __contains__(self, bucket: str) -> bool:

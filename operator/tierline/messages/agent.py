@@ -1,11 +1,14 @@
 """What a cache-slave answers to a pod's agent."""
 
 import hashlib
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 
-from msgspec import Struct
+from msgspec import Struct, json
 
-from tierline.api.origin_names import Cover
+from tierline.api.dataset import DatasetSpec
+from tierline.api.names import SCRATCH_BUCKET
+from tierline.api.origin_names import Cover, OriginNames
 from tierline.messages.slave import Listing
 from tierline.rpc.calls import Call, Empty
 from tierline.store import Page, StoreError
@@ -29,11 +32,42 @@ class Misdirected(StoreError, status=421):
 class Routes(Struct, frozen=True):
     """`buckets` are the names that the slave has of its own. Of `covers` with one prefix, the first answers."""
 
-    buckets: list[str]
-    covers: list[Cover]
-    writable: list[str]
-    # The Datasets that have a pool.
-    buffered: list[str]
+    namespace: str = ""
+    buckets: list[str] = []
+    covers: list[Cover] = []
+    writable: list[str] = []
+    # The Datasets that have a pool, and those of them whose origin may lack acknowledged writes.
+    pooled: list[str] = []
+    buffered: list[str] = []
+    # In seconds, where it is above zero.
+    max_staleness: dict[str, float] = {}
+    cached_listings: list[str] = []
+
+    @staticmethod
+    def of(namespace: str, specs: Mapping[str, DatasetSpec], buffered: Collection[str]) -> "Routes":
+        return Routes(
+            namespace,
+            sorted({*specs, SCRATCH_BUCKET}),
+            list(OriginNames.of(specs, namespace).covers.values()),
+            [name for name, spec in specs.items() if spec.access == "ReadWrite"],
+            [name for name, spec in specs.items() if spec.burst_buffer_pool or name in buffered],
+            [name for name in specs if name in buffered],
+            {name: spec.max_staleness for name, spec in specs.items() if spec.max_staleness},
+            [name for name, spec in specs.items() if spec.cache_listings and spec.max_staleness],
+        )
+
+
+def first_routes(
+    namespace: str, specs: Mapping[str, DatasetSpec], buffered: Collection[str], granted: Collection[str]
+) -> str:
+    """For an agent that no slave has answered yet: only the Datasets whose requests must not simply go upstream."""
+
+    def matters(name: str, spec: DatasetSpec) -> bool:
+        s3 = spec.origin.s3
+        return name in buffered or name in granted or bool(s3 and s3.bucket in granted and s3.bucket in specs)
+
+    kept = {name: spec for name, spec in specs.items() if matters(name, spec)}
+    return json.encode(Routes.of(namespace, kept, buffered)).decode()
 
 
 class Written(Struct, frozen=True):

@@ -30,12 +30,8 @@ class AgentHandlers:
         config = self._config.current
         if not self._routes or self._routes[0] is not config:  # each agent asks every second
             specs = {name: dataset.spec for name, dataset in config.datasets.items()}
-            routes = Routes(
-                self._slave.backend.bucket_names(),
-                list(config.origin_names().covers.values()),
-                writable=[name for name, spec in specs.items() if spec.access == "ReadWrite"],
-                buffered=[name for name, spec in specs.items() if spec.burst_buffer_pool],
-            )
+            buffered = {name for name, spec in specs.items() if spec.burst_buffer_pool}
+            routes = Routes.of(config.namespace, specs, buffered)
             self._routes = config, routes
         return self._routes[1]
 

@@ -2,7 +2,7 @@ import pytest
 
 from tierline.api.dataset import DatasetSpec
 from tierline.api.inputs import Input
-from tierline.api.origin_names import OriginNames
+from tierline.api.origin_names import OriginNames, same_server
 
 
 def spec(prefix, endpoint="https://store", bucket="lake", **fields):
@@ -63,3 +63,34 @@ def test_two_endpoints_clash_only_where_their_prefixes_overlap():
 def test_of_equal_prefixes_the_one_that_takes_writes_answers():
     names = OriginNames.of({"a": spec("p/"), "b": spec("p/", access="ReadWrite")})
     assert (names.find("lake", "p/key").dataset, [one.dataset for one in names.below("lake", "")]) == ("b", ["b"])
+
+
+SAME = {
+    ("", "https://s3.eu-west-1.amazonaws.com"): True,
+    ("", "https://s3.amazonaws.com"): True,
+    ("https://s3.dualstack.us-east-2.amazonaws.com", "https://s3-eu-west-1.amazonaws.com"): True,
+    ("", "https://s3.cn-north-1.amazonaws.com.cn"): False,
+    ("", "https://s3.us-gov-west-1.amazonaws.com"): False,
+    ("https://s3-fips.us-east-2.amazonaws.com", "https://s3.us-east-2.amazonaws.com"): False,
+    ("https://s3-fips.us-east-2.amazonaws.com", "https://s3-fips.us-east-1.amazonaws.com"): True,
+    ("", "http://store:9000"): False,
+    ("http://Store:80/", "http://store"): True,
+    ("http://store:9000", "https://s3.amazonaws.com"): False,
+    ("http://store.lake.svc.cluster.local:9000", "http://store.lake.svc:9000"): True,
+    ("http://store.lake.svc.cluster.local.:9000/", "http://store.lake:9000"): True,
+    ("http://store:9000", "http://store.team.svc:9000"): True,
+    ("http://store:9000", "http://store.lake.svc:9000"): False,
+    ("http://store.lake.svc:9000", "http://store.lake.svc:9001"): False,
+    ("http://store.lake.svc.clusterset.local", "http://store.lake.svc"): False,
+    ("http://localhost", "http://localhost.team"): False,
+}
+
+
+@pytest.mark.parametrize(("pods", "datasets"), SAME)
+def test_which_endpoints_are_the_pods_upstream(pods, datasets):
+    assert same_server(pods, datasets, "team") == SAME[pods, datasets]
+
+
+def test_datasets_that_spell_one_service_differently_cover_the_same_objects():
+    specs = {"all": spec("", "http://store"), "part": spec("a/", "http://store.team.svc.cluster.local")}
+    assert OriginNames.of(specs, "team").aliases("part", "key") == [("all", "a/key")]

@@ -22,6 +22,11 @@ def agent(
         typer.Option(help=f"HOST:PORT of the slave's calls. Default: TIERLINE_ENDPOINT's host, port {RPC_PORT}."),
     ] = None,
     s3: Annotated[bool, typer.Option(help="Take the job's S3 requests.")] = True,
+    dataset: Annotated[
+        list[str] | None, typer.Option(help="A Dataset, or scratch, that the pod may use by that name. Repeatable.")
+    ] = None,
+    routes: Annotated[str, typer.Option(help="The table to go by until a slave answers, from the webhook.")] = "{}",
+    state_dir: Annotated[Path | None, typer.Option(help="Keeps the last table across a restart.")] = None,
     mount: Annotated[
         list[str] | None, typer.Option(help="The s3://DATASET[/PREFIX] of the pod's next mount. Repeatable.")
     ] = None,
