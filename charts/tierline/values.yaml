@@ -22,8 +22,10 @@ clusterPicksUser: false
 
 # The daemons in each namespace with a cache. docs/reference/operator.md has the presets, and an example.
 daemons:
-  # preset: standard or small. With none, a new namespace gets standard, and any other keeps what it has.
+  # The requests: standard or small.
+  preset: standard
   # For every role: resources, priorityClassName, tolerations, labels and annotations.
+  # The default class, tierline-cache, preempts nothing. tierline-daemon evicts jobs to get room.
   # For one role, the same under slave, master, prefetcher or buffer; and resources under memcached or janitor.
   # The share of the kubelet's disk that tiers leave free. Keep it above the kubelet's eviction thresholds.
   minFreePercent: 20
@@ -83,7 +85,7 @@ mount:
   # A pod with a mount cannot start on a node that these leave out.
   nodeSelector: {}
   tolerations: [{operator: Exists}]
-  priorityClassName: tierline-daemon
+  priorityClassName: tierline-cache
 
 uninstall:
   # How long `helm uninstall` waits for unflushed writes before it fails. Keep it below helm's --timeout.

@@ -57,7 +57,7 @@ def test_a_namespace_runs_with_its_own_values_and_the_clusters_user(tuned):
     for pod in tuned.list("pods", names.MANAGED):
         meta, spec = pod["metadata"], pod["spec"]
         assert (meta["labels"]["cost-center"], meta["annotations"]["example.com/note"]) == ("42", "$(POD_NAME)")
-        assert spec["priorityClassName"] == "tierline-daemon"
+        assert spec["priorityClassName"] == "tierline-cache"
         assert spec["securityContext"]["runAsUser"] == (65532 if "initContainers" in spec else PICKED)
     requests = slave_on(tuned, WORKERS[2])["spec"]["containers"][0]["resources"]["requests"]
     assert requests == {"cpu": "500m", "memory": "272Mi", "ephemeral-storage": "64Mi"}

@@ -69,11 +69,10 @@ def test_the_webhook_is_called_again_after_a_clouds_own_has_given_the_pod_a_role
     assert webhook["reinvocationPolicy"] == "IfNeeded"
 
 
-def test_the_webhooks_port_is_a_value_that_an_older_release_lacks():
-    for flag, port in [("webhook.port=10250", 10250), ("webhook=null", 9443)]:
-        [operator] = pod(render(f"--set={flag}"), "Deployment", "operator")["containers"]
-        assert f"--webhook-port={port}" in operator["args"]
-        assert {"name": "webhook", "containerPort": port} in operator["ports"]
+def test_the_webhooks_port_is_a_value():
+    [operator] = pod(render("--set=webhook.port=10250"), "Deployment", "operator")["containers"]
+    assert "--webhook-port=10250" in operator["args"]
+    assert {"name": "webhook", "containerPort": 10250} in operator["ports"]
 
 
 @pytest.mark.parametrize("issuer", [{}, {"kind": "ClusterIssuer", "name": "ours"}])
@@ -125,7 +124,16 @@ def test_a_cluster_that_picks_users_and_the_daemons_values_reach_every_pod():
             flags = dict(flag.split("=", 1) for flag in spec["containers"][0]["args"][1:])
             values = DaemonValues.model_validate_json(flags["--daemons"]).of_namespace("team")
             assert (values.cluster_picks_user, values.resources.limits) == (True, {"cpu": "2"})
-            assert ("PriorityClass", flags["--priority-class"]) in objects
+
+
+def test_by_default_no_daemon_preempts():
+    objects = render("--set=mount.enabled=true")
+    flags = dict(flag.split("=", 1) for flag in pod(objects, "Deployment", "operator")["containers"][0]["args"][1:])
+
+    for name in (flags["--priority-class"], pod(objects, "DaemonSet", "csi-plugin")["priorityClassName"]):
+        assert objects["PriorityClass", name]["preemptionPolicy"] == "Never"
+    # The API server refuses a change to a class's policy.
+    assert "preemptionPolicy" not in objects["PriorityClass", "tierline-daemon"]
 
 
 def test_the_plugin_is_off_by_default_and_is_the_only_privileged_pod():
@@ -146,8 +154,6 @@ def test_the_plugin_is_off_by_default_and_is_the_only_privileged_pod():
     assert "ports" not in plugin["containers"][0]
     scraped = render("--set=mount.enabled=true,monitoring.podMonitor.enabled=true")
     assert "--metrics=:9001" in pod(scraped, "DaemonSet", "csi-plugin")["containers"][0]["args"]
-    # As after `--reuse-values` from a release that had no such values.
-    assert render("--set=mount=null") == default
 
 
 @pytest.mark.parametrize(

@@ -75,20 +75,10 @@ env:
 {{- range .Values.hostPathRoots }}
 - {{ print "--host-path-root=" . | quote }}
 {{- end }}
-- --priority-class=tierline-daemon
-{{- $daemons := set (deepCopy (.Values.daemons | default dict)) "clusterPicksUser" (.Values.clusterPicksUser | default false) }}
+- --priority-class=tierline-cache
+{{- $daemons := set (deepCopy .Values.daemons) "clusterPicksUser" .Values.clusterPicksUser }}
 {{- /* The kubelet would expand $(NAME) in an argument. */}}
 - {{ print "--daemons=" (toJson $daemons | replace "$" "$$") | quote }}
-{{- end }}
-
-{{/* `helm upgrade --reuse-values` brings no defaults for values that are newer than the release. */}}
-{{- define "tierline.webhookPort" -}}
-{{ dig "port" 9443 (.Values.webhook | default dict) | int }}
-{{- end }}
-
-{{/* Empty for no. */}}
-{{- define "tierline.certManager" -}}
-{{ if dig "certManager" "enabled" false (.Values.webhook | default dict) }}yes{{ end }}
 {{- end }}
 
 {{- define "tierline.probes" -}}

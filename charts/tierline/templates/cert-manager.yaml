@@ -1,4 +1,4 @@
-{{- if include "tierline.certManager" . }}
+{{- if .Values.webhook.certManager.enabled }}
 {{- $issuer := .Values.webhook.certManager.issuerRef }}
 {{- if not $issuer }}
 {{- $issuer = dict "name" "tierline-webhook-ca" }}

@@ -1,8 +1,7 @@
-{{- $values := .Values.mount | default dict }}
+{{- $values := .Values.mount }}
 {{- if $values.enabled }}
-{{- /* `helm upgrade --reuse-values` brings no defaults for values that are newer than the release. */}}
 {{- $namespace := $values.namespace | default .Release.Namespace }}
-{{- $kubelet := $values.kubeletDir | default "/var/lib/kubelet" | trimSuffix "/" }}
+{{- $kubelet := $values.kubeletDir | trimSuffix "/" }}
 apiVersion: storage.k8s.io/v1
 kind: CSIDriver
 metadata:
@@ -38,9 +37,9 @@ spec:
         - name: {{ . | quote }}
         {{- end }}
       {{- end }}
-      nodeSelector: {{ merge (dict "kubernetes.io/os" "linux") ($values.nodeSelector | default dict) | toJson }}
-      tolerations: {{ dig "tolerations" (list (dict "operator" "Exists")) $values | toJson }}
-      priorityClassName: {{ dig "priorityClassName" "tierline-daemon" $values | quote }}
+      nodeSelector: {{ merge (dict "kubernetes.io/os" "linux") $values.nodeSelector | toJson }}
+      tolerations: {{ $values.tolerations | toJson }}
+      priorityClassName: {{ $values.priorityClassName | quote }}
       containers:
         - name: csi-plugin
           image: {{ include "tierline.image" . | quote }}
@@ -50,7 +49,7 @@ spec:
             - "--kubelet-dir={{ $kubelet }}"
             - --ready-file=/tmp/ready
           {{- /* It is privileged, so it opens a port only if something is to scrape it. */}}
-          {{- if dig "podMonitor" "enabled" false (.Values.monitoring | default dict) | or $values.metrics }}
+          {{- if or .Values.monitoring.podMonitor.enabled $values.metrics }}
             - --metrics=:9001
           ports: [{name: rpc, containerPort: 9001}]
           {{- end }}
@@ -59,7 +58,7 @@ spec:
           securityContext: {privileged: true, runAsUser: 0, runAsGroup: 0, readOnlyRootFilesystem: true}
           terminationMessagePolicy: FallbackToLogsOnError
           startupProbe: {exec: {command: [test, -e, /tmp/ready]}, periodSeconds: 1, timeoutSeconds: 5, failureThreshold: 180}
-          resources: {{ $values.resources | default dict | toJson }}
+          resources: {{ $values.resources | toJson }}
           volumeMounts:
             - {name: pods, mountPath: "{{ $kubelet }}/pods", mountPropagation: Bidirectional}
             - {name: registry, mountPath: "{{ $kubelet }}/plugins_registry"}

@@ -1,4 +1,4 @@
-{{- $values := .Values.monitoring | default dict }}
+{{- $values := .Values.monitoring }}
 {{- $ours := include "tierline.labels" (list . "monitoring") | fromYaml }}
 
 {{- define "tierline.monitoringMetadata" -}}
@@ -11,7 +11,7 @@ metadata:
     {{- end }}
 {{- end }}
 
-{{- if dig "podMonitor" "enabled" false $values }}
+{{- if $values.podMonitor.enabled }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
@@ -25,13 +25,13 @@ spec:
   podMetricsEndpoints:
     - port: rpc
       path: /-/metrics
-      interval: {{ $values.podMonitor.interval | default "30s" | quote }}
+      interval: {{ $values.podMonitor.interval | quote }}
       relabelings:
         - {action: replace, sourceLabels: [__meta_kubernetes_pod_label_app_kubernetes_io_component], targetLabel: component}
         - {action: replace, sourceLabels: [__meta_kubernetes_pod_node_name], targetLabel: node}
 {{- end }}
 
-{{- if dig "rules" "enabled" false $values }}
+{{- if $values.rules.enabled }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
@@ -40,7 +40,7 @@ spec:
   {{- .Files.Get "monitoring/alerts.yaml" | nindent 2 }}
 {{- end }}
 
-{{- if dig "dashboard" "enabled" false $values }}
+{{- if $values.dashboard.enabled }}
 ---
 apiVersion: v1
 kind: ConfigMap

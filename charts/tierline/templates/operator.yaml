@@ -30,31 +30,31 @@ spec:
           args:
             - operator
             {{- include "tierline.workloadFlags" . | nindent 12 }}
-            {{- if include "tierline.certManager" . }}
+            {{- if .Values.webhook.certManager.enabled }}
             - --cert-dir=/certs
             {{- else }}
             - --cert-dir=/tmp/certs
             - --cert-secret=tierline-webhook
             {{- end }}
-            - --webhook-port={{ include "tierline.webhookPort" . }}
+            - --webhook-port={{ .Values.webhook.port }}
             - --probe-port=9001
             {{- if .Values.scheduler.kubeScheduler.enabled }}
             - --scheduler-deployment=tierline-scheduler
             {{- end }}
           ports:
-            - {name: webhook, containerPort: {{ include "tierline.webhookPort" . }}}
+            - {name: webhook, containerPort: {{ .Values.webhook.port }}}
             - {name: rpc, containerPort: 9001}
           {{- include "tierline.probes" . | nindent 10 }}
           # Go on answering until the API server has stopped sending pods here.
           lifecycle: {preStop: {sleep: {seconds: 3}}}
           resources: {{ toJson .Values.operator.resources }}
           volumeMounts:
-            {{- if include "tierline.certManager" . }}
+            {{- if .Values.webhook.certManager.enabled }}
             - {name: certs, mountPath: /certs, readOnly: true}
             {{- end }}
             - {name: tmp, mountPath: /tmp}
       volumes:
-        {{- if include "tierline.certManager" . }}
+        {{- if .Values.webhook.certManager.enabled }}
         - {name: certs, secret: {secretName: tierline-webhook-tls}}
         {{- end }}
         - {name: tmp, emptyDir: {sizeLimit: 16Mi}}

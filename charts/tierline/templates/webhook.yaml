@@ -1,22 +1,7 @@
 {{- /*
 Nothing here is random, so that a render with no cluster is the same each time: the operator or cert-manager makes the
-certificate, and fills in caBundle. One that an earlier chart made stays in the release, or Helm would delete it from
-under the running replicas.
+certificate, and fills in caBundle.
 */}}
-{{- $certManager := include "tierline.certManager" . }}
-{{- $present := lookup "v1" "Secret" .Release.Namespace "tierline-webhook" }}
-{{- $inherited := and (not $certManager) (dig "metadata" "annotations" "meta.helm.sh/release-name" "" $present) }}
-{{- if $inherited }}
-apiVersion: v1
-kind: Secret
-metadata:
-  name: tierline-webhook
-  namespace: {{ .Release.Namespace | quote }}
-  labels: {{- include "tierline.labels" (list . "operator") | nindent 4 }}
-type: kubernetes.io/tls
-data: {{ toJson $present.data }}
----
-{{- end }}
 apiVersion: v1
 kind: Service
 metadata:
@@ -33,7 +18,7 @@ kind: MutatingWebhookConfiguration
 metadata:
   name: tierline
   labels: {{- include "tierline.labels" (list . "operator") | nindent 4 }}
-  {{- if $certManager }}
+  {{- if .Values.webhook.certManager.enabled }}
   annotations:
     cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/tierline-webhook
   {{- end }}
@@ -52,7 +37,4 @@ webhooks:
     rules:
       - {apiGroups: [""], apiVersions: [v1], resources: [pods], operations: [CREATE], scope: Namespaced}
     clientConfig:
-      {{- if $inherited }}
-      caBundle: {{ get $present.data "ca.crt" }}
-      {{- end }}
       service: {name: tierline-webhook, namespace: {{ .Release.Namespace | quote }}, path: /pods}

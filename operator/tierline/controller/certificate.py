@@ -63,9 +63,8 @@ class WebhookCertificate:
         meta = {
             "name": self._name,
             "namespace": self._kube.namespace,
-            # It goes with the release, but not when Helm drops an earlier Secret of this name that it made.
+            # So that it goes with the release.
             "ownerReferences": [owner | {"uid": registration["metadata"]["uid"]}],
-            "annotations": {"helm.sh/resource-policy": "keep"},
         }
         data = {"ca.crt": _encode(certificate), "tls.crt": _encode(certificate), "tls.key": _encode(key)}
         secret = {"apiVersion": "v1", "kind": "Secret", "metadata": meta, "type": "kubernetes.io/tls", "data": data}

@@ -58,7 +58,7 @@ class PodValues(ContainerValues):
 class NamespaceValues(PodValues):
     """What it has as `PodValues` is for every role."""
 
-    preset: Preset | None = None
+    preset: Preset = "standard"
     cluster_picks_user: bool = False
     # By default the kubelet evicts pods at 15%, where images share the node's disk.
     min_free_percent: int = Field(default=20, ge=0, le=90)

@@ -6,7 +6,6 @@ from typing import Any
 
 from tierline.api import names
 from tierline.controller.daemon_values import Role
-from tierline.controller.reconcile import sizing
 from tierline.controller.reconcile.namespace_state import NamespaceState, Origins
 from tierline.kube.kinds import SERVICE, Kind, Manifest
 
@@ -40,9 +39,7 @@ def owned(kind: Kind, state: NamespaceState, name: str, marks: Mapping[str, str]
 
 def workload(kind: Kind, state: NamespaceState, role: Role, name: str, spec: Manifest) -> Manifest:
     marks = state.values_of(role).labels | spec["selector"]["matchLabels"]
-    made = owned(kind, state, name, marks, spec=spec)
-    made["metadata"]["annotations"] = {sizing.ANNOTATION: state.sizing.model_dump_json()}
-    return made
+    return owned(kind, state, name, marks, spec=spec)
 
 
 def service(
@@ -123,7 +120,6 @@ def pod_template(
     if state.settings.pull_secrets:
         spec["imagePullSecrets"] = [{"name": names.PULL_SECRET}]
     given = values.priority_class_name
-    # Under every preset: without it, a waiting job takes a daemon's room while a rolling update replaces it.
     if priority_class := state.settings.priority_class if given is None else given:
         spec["priorityClassName"] = priority_class
     metadata = {"labels": {**values.labels, **marks}, "annotations": {**values.annotations, **annotations}}

@@ -17,7 +17,6 @@ _REQUESTS: dict[Preset, dict[Container, tuple[str, str]]] = {
         "memcached": ("100m", "64Mi"),
         "janitor": ("20m", "16Mi"),
     },
-    # Never raise these: namespaces that were set up under their quotas keep them.
     "small": {
         "slave": ("20m", "128Mi"),
         "master": ("20m", "128Mi"),
@@ -40,7 +39,7 @@ _MEMORY_LIMITS: dict[Container, str] = {
 def resources(state: NamespaceState, container: Container, held: int = 0, slack: int = 0, disk: int = 0) -> Manifest:
     """On top of the values come `held` bytes of memory and `disk` of storage, and for the memory limit `slack` too."""
     given = state.values_of(container).resources
-    cpu, memory = _REQUESTS[state.sizing.preset][container]
+    cpu, memory = _REQUESTS[state.values.preset][container]
     requests = {"cpu": cpu, "memory": memory, **given.requests}
     limits = {"memory": _MEMORY_LIMITS[container], **given.limits}
     # A request may not exceed its limit, so a default yields to what was given.

@@ -11,7 +11,6 @@ from tierline.controller.manifests.identity import add_identity
 from tierline.controller.manifests.resources import MIB, resources
 from tierline.controller.reconcile.namespace_state import NamespaceState
 from tierline.controller.reconcile.node_groups import TYPICAL_NODE, SlaveGroup, host_folder
-from tierline.controller.reconcile.sizing import on_empty_dir
 from tierline.controller.scratch import janitor_container
 from tierline.controller.status.workloads import is_ready
 from tierline.kube.kinds import DAEMON_SET, Manifest
@@ -71,7 +70,7 @@ def slave_daemon_set(state: NamespaceState, group: SlaveGroup) -> Manifest:
     }
     made = common.workload(DAEMON_SET, state, "slave", group.name, spec)
     if group.typical:
-        made["metadata"]["annotations"][TYPICAL_NODE] = group.typical
+        made["metadata"]["annotations"] = {TYPICAL_NODE: group.typical}
     return made
 
 
@@ -103,11 +102,10 @@ def _slave(state: NamespaceState, group: SlaveGroup, mounts: list[Manifest]) -> 
         # /tmp is an emptyDir, so the kubelet has put it on its own disk.
         args += ["--node-disk=/tmp", f"--min-free-percent={state.values.min_free_percent}"]
     held = sum(_memory_tiers(group).values())
-    reserving = (tier for name, tier in group.tiers.items() if name not in state.sizing.unreserved)
-    disk, usual, most = sum(tier.capacity for tier in reserving if on_empty_dir(tier)), 0, 0
+    disk, usual, most = sum(tier.capacity for tier in group.tiers.values() if _on_empty_dir(tier)), 0, 0
     for name, tier in group.tiers.items():
         if tier.medium != "Memory":
-            count, request, limit = (SMALL_BLOCKS, 0, 0) if name in state.sizing.unindexed else _index_size(tier)
+            count, request, limit = _index_size(tier)
             args.append(f"--small-blocks={name}={count}")
             usual, most = usual + request, most + limit
     needs = resources(state, "slave", held + usual, held // 20 + most - usual, disk)
@@ -116,6 +114,10 @@ def _slave(state: NamespaceState, group: SlaveGroup, mounts: list[Manifest]) -> 
     # Go on answering until every node's proxy has stopped sending clients here.
     container["lifecycle"] = {"preStop": {"sleep": {"seconds": 3}}}
     return container
+
+
+def _on_empty_dir(tier: CacheTierSpec) -> bool:
+    return tier.medium != "Memory" and not (tier.host_path or (tier.volume and tier.volume.storage_class_name))
 
 
 def _index_size(tier: CacheTierSpec) -> tuple[int, int, int]:

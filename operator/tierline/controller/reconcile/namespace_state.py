@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 
 from tierline.api.resources import BurstBufferPool, CacheTier, Dataset, ReplicationPolicy, SchedulingProfile
 from tierline.controller.daemon_values import Container, NamespaceValues, PodValues
-from tierline.controller.reconcile.sizing import Sizing
 from tierline.controller.settings import Settings
 from tierline.controller.status.report import Report, Verdict
 from tierline.kube.kinds import Manifest
@@ -41,7 +40,6 @@ class NamespaceState:
     origins: Origins = field(default_factory=Origins)
     # What the daemons were last given.
     published: Config | None = None
-    sizing: Sizing = field(default_factory=Sizing)
 
     @property
     def values(self) -> NamespaceValues:

@@ -50,7 +50,6 @@ from tierline.controller.reconcile.read_cache import ReadCache
 from tierline.controller.reconcile.refusals import read_refusal
 from tierline.controller.reconcile.regroup import losing, transfers
 from tierline.controller.reconcile.resolve_origins import references, resolve_origins
-from tierline.controller.reconcile.sizing import sizing_of
 from tierline.controller.scratch import stop_overruns
 from tierline.controller.status.conditions import (
     Observed,
@@ -76,7 +75,6 @@ log = logging.getLogger(__name__)
 R = TypeVar("R", bound=Resource)
 
 _KEY = (kinds.SECRET, names.KEY_SECRET)
-_WORKLOAD_KINDS = (kinds.DEPLOYMENT, kinds.DAEMON_SET, kinds.STATEFUL_SET)
 
 
 @dataclass(frozen=True)
@@ -162,14 +160,11 @@ class Reconciler:
         # A deleted key comes back as it was, since running pods hold it.
         key = await self._stored_key()
         self._rpc.key = key or (published.key if published else self._rpc.key) or secrets.token_hex(20)
-        tiers = only(CacheTier)
-        preset = self._cluster.settings.daemons.of_namespace(self._namespace).preset
-        sizing = sizing_of(await self._workloads(), {name: tier.spec for name, tier in tiers.items()}, preset)
         return NamespaceState(
             self._namespace,
             self._cluster.settings,
             self._rpc.key,
-            tiers=tiers,
+            tiers=only(CacheTier),
             datasets=datasets,
             pools=only(BurstBufferPool),
             policies=only(ReplicationPolicy),
@@ -178,12 +173,7 @@ class Reconciler:
                 datasets.values(), dict(zip(wanted, found, strict=True)), self._cluster.settings.sts_endpoints
             ),
             published=published,
-            sizing=sizing,
         )
-
-    async def _workloads(self) -> list[Manifest]:
-        lists = await asyncio.gather(*(self.read_cache.find(kind, names.MANAGED) for kind in _WORKLOAD_KINDS))
-        return [one for found in lists for one in found]
 
     async def _stored_key(self) -> str:
         return secret_text(await self._applier.live(*_KEY), names.KEY_FIELD)

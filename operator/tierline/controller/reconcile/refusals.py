@@ -6,7 +6,6 @@ from tierline.controller.reconcile.read_cache import ReadCache
 from tierline.controller.status.obstacles import refusal_of
 from tierline.controller.status.workloads import own_pods, wanted_pods
 from tierline.kube import kinds
-from tierline.kube.client import KubeError
 from tierline.kube.kinds import Manifest
 
 _EVENTS_SECONDS = 2.0
@@ -19,9 +18,4 @@ async def read_refusal(read_cache: ReadCache, workload: Manifest | None, pods: S
     if workload["kind"] == kinds.DEPLOYMENT.name:
         return refusal_of(workload)
     about = f"involvedObject.uid={workload['metadata']['uid']}"
-    try:
-        return refusal_of(workload, await read_cache.find(kinds.EVENT, max_age=_EVENTS_SECONDS, fields=about))
-    except KubeError as error:
-        if error.status != 403:  # an earlier chart grants no right to list them
-            raise
-        return ""
+    return refusal_of(workload, await read_cache.find(kinds.EVENT, max_age=_EVENTS_SECONDS, fields=about))

@@ -11,28 +11,16 @@ from tierline.controller.manifests.namespace import SINGLETONS, singleton
 from tierline.controller.manifests.pool import journal_claim, stateful_set
 from tierline.controller.manifests.slaves import slave_daemon_set, with_tolerations
 from tierline.controller.reconcile.node_groups import Node, slave_groups
-from tierline.controller.reconcile.sizing import sizing_of
 
 MEMORY, SSD = tier("memory", medium="Memory", capacity="1Gi"), tier("ssd", capacity="10Gi")
 NVME = tier("nvme", volume={"hostPath": "/mnt"})
-# Never edit this: it is what the first release asked for, as requests of CPU and memory and the limit of memory.
-FIRST_RELEASE = {
-    "cache-master": ("20m", "128Mi", "2048Mi"),
-    "prefetcher": ("20m", "96Mi", "1024Mi"),
-    "cache-slave": ("20m", "1152Mi", "1588Mi"),
-    "janitor": ("20m", "16Mi", "256Mi"),
-    "hand-over": ("20m", "16Mi", "512Mi"),
-    "flusher": ("20m", "96Mi", "1024Mi"),
-    "memcached": ("20m", "174Mi", "174Mi"),
-}
 
 
-def render(*documents, live=None, mode="ALW", taints=(), **values):
-    """The workloads by role, as a pass makes them where `live` exist."""
-    settings = replace(SETTINGS, daemons=DaemonValues.model_validate(values), priority_class="tierline-daemon")
+def render(*documents, mode="ALW", taints=(), **values):
+    """The workloads by role, as a pass makes them."""
+    settings = replace(SETTINGS, daemons=DaemonValues.model_validate(values), priority_class="tierline-cache")
     state = make_state(*(documents or (MEMORY, SSD, NVME)), pool(mode=mode, memory="100Mi"), settings=settings)
     tiers = {name: one.spec for name, one in state.tiers.items()}
-    state = replace(state, sizing=sizing_of(list((live or {}).values()), tiers, state.values.preset))
     [group] = slave_groups(with_tolerations(state, tiers), [Node("a", {}, taints)])
     buffer = state.pools["x"]
     return {
@@ -51,56 +39,33 @@ def resources(workloads):
     return {one["name"]: one["resources"] for pod in pods for one in pod["containers"] + pod.get("initContainers", [])}
 
 
-def storage(workloads):
-    return resources(workloads)["cache-slave"]["requests"].get("ephemeral-storage")
-
-
 def classes(workloads):
     return {role: pod.get("priorityClassName") for role, pod in specs(workloads).items()}
 
 
-RELEASED = {"master": {"metadata": {}}}
-
-
-def test_a_new_namespace_is_fit_for_a_busy_node_and_stays_so():
+def test_the_defaults_are_fit_for_a_busy_node():
     made = render()
     assert resources(made)["cache-slave"]["requests"] == {
         "cpu": "500m",
         "memory": "1280Mi",
         "ephemeral-storage": "10240Mi",
     }
-    assert set(classes(made).values()) == {"tierline-daemon"}
-    assert render(live=made) == made
+    assert set(classes(made).values()) == {"tierline-cache"}
 
 
-def test_an_upgrade_asks_for_nothing_more():
-    made = render(live=RELEASED)
-    assert resources(made) == {
-        name: {"requests": {"cpu": cpu, "memory": memory}, "limits": {"memory": limit}}
-        for name, (cpu, memory, limit) in FIRST_RELEASE.items()
-    }
-    assert set(classes(made).values()) == {"tierline-daemon"}
-    for survivor in made:
-        assert render(live={survivor: made[survivor]}) == made
+def test_a_preset_is_the_releases_unless_the_namespace_has_its_own():
+    def cpu(**values):
+        return {one["requests"]["cpu"] for one in resources(render(**values)).values()}
+
+    assert cpu(preset="small") == cpu(namespaces={"team": {"preset": "small"}}) == {"20m"}
+    assert cpu(preset="small", namespaces={"team": {"labels": {"a": "b"}}}) == {"20m"}
+    assert cpu(namespaces={"other": {"preset": "small"}}) == cpu() != {"20m"}
 
 
-def test_after_an_upgrade_a_tier_requests_its_room_once_it_is_changed():
-    upgraded = render(live=RELEASED)
-    assert storage(render(SSD, tier("more", capacity="1Gi"), live=upgraded)) == "1024Mi"
-    resized = render(tier("ssd", capacity="5Gi"), live=upgraded)
-    assert (storage(resized), storage(render(SSD, live=resized))) == ("5120Mi", "10240Mi")
-    assert render(live=upgraded, namespaces={"team": {"preset": "standard"}}) == render()
-    assert render(live=upgraded, namespaces={"other": {"preset": "standard"}}) == upgraded
-
-
-def test_after_an_upgrade_a_disk_holds_no_more_objects_until_it_is_changed():
-    def sized(workloads):
-        slave = specs(workloads)["slave"]["containers"][0]
-        return [flag for flag in slave["args"] if "small-blocks" in flag], slave["resources"]["limits"]["memory"]
-
-    upgraded = render(SSD, live=RELEASED)
-    assert sized(upgraded) == sized(render(SSD, live=upgraded)) == (["--small-blocks=ssd=200000"], "512Mi")
-    assert sized(render(tier("ssd", capacity="11Gi"), live=upgraded)) == (["--small-blocks=ssd=1500000"], "2048Mi")
+def test_a_disk_gets_memory_for_its_index():
+    slave = specs(render(tier("ssd", capacity="11Gi")))["slave"]["containers"][0]
+    assert "--small-blocks=ssd=1500000" in slave["args"]
+    assert slave["resources"]["limits"]["memory"] == "2048Mi"
 
 
 def test_a_role_overrides_all_roles_and_a_namespace_the_release():
