@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from tierline.api.base import Model
 from tierline.api.dataset import DatasetSpec
@@ -42,16 +42,6 @@ class DatasetConfig(Model):
     closing: bool = False
     # When the resource was made, in seconds since 1970.
     created: float | None = None
-
-    @field_validator("spec")
-    @classmethod
-    def _valid_for_the_first_release(cls, spec: DatasetSpec) -> DatasetSpec:
-        """Its daemons refuse the whole configuration if an origin that is not anonymous names no Secret."""
-        s3 = spec.origin.s3
-        if not s3 or s3.secret_name or s3.anonymous:
-            return spec
-        origin = spec.origin.model_copy(update={"s3": s3.model_copy(update={"secret_name": "none"})})
-        return spec.model_copy(update={"origin": origin})
 
     @property
     def uses_pod_identity(self) -> bool:
