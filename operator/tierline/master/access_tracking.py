@@ -9,9 +9,10 @@ from functools import lru_cache
 
 from tierline.api.inputs import Input, parse_inputs
 from tierline.api.origin_names import OriginNames
+from tierline.bounded_map import BoundedMap
 from tierline.master.catalog import Catalog, Entry, Group
 from tierline.master.pods import PodTable
-from tierline.messages.master import Lookup
+from tierline.messages.master import LINGER_SECONDS, Lookup
 from tierline.policy.cache import DataSet
 
 # A group is evicted in one step of the event loop, which this keeps short.
@@ -20,6 +21,7 @@ MAX_GROUP = 5000
 _MAX_MOVES = 4
 _IN_USE_SECONDS = 300
 _MAX_READERS = 16
+_MAX_OPEN = 20_000
 
 
 class Usage:
@@ -28,6 +30,7 @@ class Usage:
     def __init__(self, catalog: Catalog, pods: PodTable, origin_names: Callable[[], OriginNames]) -> None:
         self._origin_names = origin_names
         self._catalog, self._history, self._pods = catalog, catalog.history, pods
+        self._open_until: BoundedMap[DataSet, float] = BoundedMap(_MAX_OPEN)
 
     def miss(self, entry: Entry, lookup: Lookup) -> None:
         if lookup.purpose == "read":
@@ -56,6 +59,13 @@ class Usage:
             and time.monotonic() - data.used_at < _IN_USE_SECONDS
             and not self._pods.live_jobs.isdisjoint(data.readers)
         )
+
+    def note_open(self, entry: Entry) -> None:
+        self._open_until.put(entry.data, time.monotonic() + LINGER_SECONDS)
+
+    def is_open(self, data: DataSet) -> bool:
+        """Whether a mount has an object of the set open."""
+        return data in self._open_until and time.monotonic() < self._open_until[data]
 
     def _declared(self, entry: Entry, uid: str) -> str:
         pod = self._pods.get(uid)

@@ -13,6 +13,7 @@ from tierline.master.access_tracking import Usage
 from tierline.master.block_bitmap import bytes_in, first_blocks, indexes_in
 from tierline.master.catalog import Catalog, Entry, Group, Holding
 from tierline.master.nodes import NodeTier
+from tierline.master.replaced import ReplacedVersions
 from tierline.messages.master import BLOCK_SIZE, Order
 from tierline.policy.cache import Admission, DataSet, Spared
 
@@ -35,6 +36,7 @@ class MayEvict(Enum):
 class Evictor:
     def __init__(self, catalog: Catalog, usage: Usage) -> None:
         self._catalog, self._usage = catalog, usage
+        self.replaced = ReplacedVersions()
         # Bytes by the tier that they left, or for promotions entered.
         self.evicted: Counter[str] = Counter()
         self.demoted: Counter[str] = Counter()
@@ -49,10 +51,16 @@ class Evictor:
             self._reclaim(node_tier, need, entry)
         admission = Admission(cache.free)
         spared = self._spared_by(entry.data, outer)
+
+        def spared_or_open(data: DataSet) -> bool:
+            return spared(data) or self._usage.is_open(data)
+
         if may_evict is MayEvict.BY_POLICY:
-            admission = cache.admit(entry.data, need, spared)
+            admission = cache.admit(entry.data, need, spared_or_open)
         elif may_evict is MayEvict.ANYTHING:
-            admission = cache.clear(need, spared)
+            admission = cache.clear(need, spared_or_open)
+            if admission.room < need:
+                admission = cache.clear(need, spared)
         blocks = first_blocks(blocks, entry.size, admission.room)
         if blocks:
             self._evict_all(node_tier, admission, spared)
@@ -93,20 +101,25 @@ class Evictor:
             return data is self._catalog.anchored
 
         self._reclaim(node_tier, 0, None)
-        for spared in (lambda data: anchored(data) or self._usage.in_use(data), anchored):
+        for spared in (lambda data: anchored(data) or self._usage.in_use(data) or self._usage.is_open(data), anchored):
             admission = node_tier.cache.clear(0, spared)
             del admission.victims[_TRIM_VICTIMS:]
             self._evict_all(node_tier, admission, spared)
 
-    def drop(self, entry: Entry, node_tier: NodeTier, blocks: int) -> None:
+    def drop(self, entry: Entry, node_tier: NodeTier, blocks: int, replaced: bool = False) -> None:
         version = entry.version
         for index in indexes_in(blocks):
-            node_tier.node.outbox.add(Order(version, index, drop=node_tier.tier))
+            node_tier.node.outbox.add(Order(version, index, drop=node_tier.tier, replaced=replaced))
         self._catalog.remove(entry, node_tier, blocks)
 
     def drop_everywhere(self, entry: Entry) -> None:
         for holding in entry.holdings:
             self.drop(entry, holding.node_tier, holding.blocks)
+
+    def drop_replaced(self, entry: Entry) -> None:
+        for holding in entry.holdings:
+            self.replaced.add(entry.version, holding.node_tier.node, holding.present)
+            self.drop(entry, holding.node_tier, holding.blocks, replaced=True)
 
     def _spared_by(self, data: DataSet, outer: Spared | None) -> Spared:
         name = data.name if isinstance(data, Group) else None

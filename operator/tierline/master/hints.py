@@ -33,9 +33,9 @@ class HintPages:
         return Hints(keys[0], keys[-1], b"".join(hashes), holders, [node.address for node in numbers])
 
 
-def holder_of(entry: Entry, peers: Container[Node]) -> Node | None:
-    """One of the peers that has the object or soon will, if it is a single block."""
-    if entry.size > BLOCK_SIZE:
+def holder_of(entry: Entry, peers: Container[Node], any_size: bool = False) -> Node | None:
+    """One of the peers that has the object or soon will, if it is a single block or `any_size` will do."""
+    if entry.size > BLOCK_SIZE and not any_size:
         return None
     holdings = [holding for holding in entry.holdings if holding.node_tier.node in peers]
     if len(holdings) > 1:

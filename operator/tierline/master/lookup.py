@@ -29,8 +29,9 @@ class Directory:
         """The object's entry. Blocks of any other version are dropped."""
         entry = self._catalog.enter(version)
         if (entry.etag, entry.size) != (version.etag, version.size):
-            self._evictor.drop_everywhere(entry)
+            self._evictor.drop_replaced(entry)
             self._catalog.revise(entry, version)
+        self._evictor.replaced.discard(version)
         return entry
 
     def claim(self, node: Node, dataset: str, key: str) -> bool:
@@ -44,12 +45,14 @@ class Directory:
         return True
 
     def advise(self, node: Node, lookup: Lookup) -> list[Advice]:
-        entry = self.current(lookup.version)
-        self._usage.miss(entry, lookup)
-
         def usable(other: Node) -> bool:
             return other is not node and other.responsive and other.address not in lookup.failed
 
+        if lookup.named and lookup.version in (replaced := self._evictor.replaced):
+            holders = (filter(usable, replaced.holders(lookup.version, index)) for index in lookup.blocks)
+            return [Advice([holder.address for holder in some][:_MAX_PEERS], []) for some in holders]
+        entry = self.current(lookup.version)
+        self._usage.miss(entry, lookup)
         others = [holding for holding in entry.holdings if usable(holding.node_tier.node)]
         others.sort(key=lambda holding: (holding.node_tier.score, random.random()))
         wanted, elsewhere = mask_of(lookup.blocks), 0

@@ -90,6 +90,10 @@ class CacheState:
             node_tier.cache.capacity = report.tiers[node_tier.tier].capacity
         for change in report.holdings:
             self._apply_change(node, change)
+        for version in report.open:
+            self.evictor.replaced.note_open(version)
+            if entry := self.catalog.exact(version):
+                self.usage.note_open(entry)
         self._limit.enforce(node, self.nodes.values())
         for block in report.fetching:
             if block in node.expected:
@@ -124,7 +128,7 @@ class CacheState:
             return Claimed(False)
         if (entry := self.catalog.get(claim.bucket, claim.key)) and entry.holdings:
             peers = [other for other in self.nodes.values() if other is not node and other.responsive]
-            if holder := holder_of(entry, peers):
+            if holder := holder_of(entry, peers, claim.any_size):
                 return Claimed(False, holder.address, self._hints.around(entry, peers) if claim.wants_hints else None)
         return Claimed(claim.fetching and self._directory.claim(node, claim.bucket, claim.key))
 
@@ -132,7 +136,7 @@ class CacheState:
         for key in request.keys:
             entry = self.catalog.get(request.bucket, key)
             if entry and entry.etag != request.etag:
-                self.evictor.drop_everywhere(entry)
+                self.evictor.drop_replaced(entry)
 
     async def evict(self, inputs: list[Input]) -> Evicted:
         """Returns once the slaves have dropped the blocks."""
@@ -208,6 +212,8 @@ class CacheState:
         bit = 1 << index
         if not change.held:
             node.outbox.settle(version, index, node_tier.tier)
+            if change.replaced:
+                self.evictor.replaced.add(version, node, bit)
             # If the block is arriving, this is news of an earlier copy.
             if (entry := self.catalog.exact(version)) and (holding := entry.holding_in(node_tier)):
                 self.catalog.remove(entry, node_tier, bit & holding.present)

@@ -109,6 +109,9 @@ INVALIDATE = Call("master.invalidate", Invalidate, Invalidated, frequent=True)
 
 # Reports and orders
 
+# How long a version stays open, or a replaced one stays readable, after the last sign of a reader.
+LINGER_SECONDS = 60.0
+
 
 class HoldingChange(Struct, frozen=True, array_like=True, gc=False):
     """A block entered or left a tier, for whatever reason. A node may hold it in several tiers."""
@@ -117,6 +120,8 @@ class HoldingChange(Struct, frozen=True, array_like=True, gc=False):
     index: int
     tier: str
     held: bool = True
+    # It has only left the books: its version was replaced, and the node keeps it a while for readers who name it.
+    replaced: bool = False
 
 
 class Read(Struct, frozen=True, array_like=True, gc=False):
@@ -170,6 +175,8 @@ class Report(Struct, frozen=True):
     prefetched: Prefetched = field(default_factory=Prefetched)
     # More pages of a start-over follow.
     syncing: bool = False
+    # Versions that a mount has open. Each stays so for `LINGER_SECONDS`.
+    open: list[Version] = []
 
 
 class Order(Struct, frozen=True, array_like=True, gc=False):
@@ -182,6 +189,8 @@ class Order(Struct, frozen=True, array_like=True, gc=False):
     index: int
     drop: str = ""
     keep: str = ""
+    # The version was replaced, so `drop` may wait until nobody reads it. With no `drop`: a mount still has it open.
+    replaced: bool = False
 
 
 class Orders(Struct, frozen=True):
@@ -219,6 +228,8 @@ class Lookup(Struct, frozen=True):
     reads: list[Read] = []
     # False if the caller reads only a few bytes: it wants peers, but no room and no claim.
     fetching: bool = True
+    # The reader named the version, and the caller cannot tell that it is the current one.
+    named: bool = False
 
 
 class Advice(Struct, frozen=True, array_like=True, gc=False):
@@ -248,6 +259,8 @@ class Claim(Struct, frozen=True):
     # False if the caller only wants to hear of a peer.
     fetching: bool = True
     wants_hints: bool = False
+    # Name a peer for an object of several blocks too.
+    any_size: bool = False
 
 
 class Hints(Struct, frozen=True):
