@@ -89,7 +89,7 @@ class Config(Model):
     replication: dict[str, ReplicationPolicySpec] = Field(default_factory=dict)
 
     def origin_names(self) -> OriginNames:
-        return OriginNames.of({name: dataset.spec for name, dataset in self.datasets.items()})
+        return OriginNames.of({name: dataset.spec for name, dataset in self.datasets.items()}, self.namespace)
 
 
 class LiveConfig:
