@@ -108,6 +108,8 @@ class Borrow(Struct, frozen=True, array_like=True):
     info: ObjectInfo | None = None
     start: int = 0
     stop: int = 0
+    # An answer that is no older will do even if the slave no longer trusts it.
+    unchecked: bool = False
 
 
 class Lent(Struct, frozen=True, array_like=True):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
+from tierline.s3.wants import Want
 from tierline.store import Chunk, FullStore, ObjectInfo
 
 
@@ -12,21 +13,21 @@ class Bucket(FullStore, Protocol):
     @property
     def writable(self) -> bool: ...
 
-    def head_now(self, key: str) -> ObjectInfo | None:
-        """What `head` would return, or None if that needs I/O."""
+    def head_now(self, key: str, want: Want) -> ObjectInfo | None:
+        """What `look_up` would return, or None if that needs I/O."""
 
     def read_now(self, info: ObjectInfo, start: int, stop: int) -> Sequence[Chunk] | None:
         """What `read` would yield, or None if that means waiting. The chunks stay valid while referenced."""
 
 
 @runtime_checkable
-class Opens(Protocol):
-    async def open(self, key: str) -> ObjectInfo:
-        """As `head`, for a caller that goes on to read the whole object. One request below may then do for both."""
+class Caches(Protocol):
+    async def look_up(self, key: str, want: Want, to_read: bool) -> ObjectInfo:
+        """As `head`. With `to_read` the caller goes on to read the whole object, so one request may do for both."""
 
 
-async def look_up(bucket: Bucket, key: str, to_read: bool) -> ObjectInfo:
-    return await (bucket.open(key) if to_read and isinstance(bucket, Opens) else bucket.head(key))
+async def look_up(bucket: Bucket, key: str, want: Want, to_read: bool = False) -> ObjectInfo:
+    return await (bucket.look_up(key, want, to_read) if isinstance(bucket, Caches) else bucket.head(key))
 
 
 class Backend(Protocol):

@@ -14,6 +14,8 @@ STANDARD_ATTRIBUTES = frozenset(
 )
 USER_ATTRIBUTE = "x-amz-meta-"
 CONDITIONS = frozenset([b"if-match", b"if-none-match", b"if-modified-since", b"if-unmodified-since", b"if-range"])
+# For agents and mounts, which ask the origin themselves. docs/design/slave.md says what these mean.
+UNCHECKED, KNOWN_SIZE, OPEN = b"x-tierline-unchecked", b"x-tierline-size", b"x-tierline-open"
 
 _match_range = re.compile(rb"bytes=(\d{0,30})-(\d{0,30})\s*").fullmatch
 # How the headers begin that ask for what only an origin has. A slave refuses them, so an agent sends them upstream.

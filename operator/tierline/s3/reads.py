@@ -13,9 +13,10 @@ from tierline.s3.errors import InvalidRange, InvalidRequest
 from tierline.s3.headers import CONDITIONS, STANDARD_ATTRIBUTES, is_modified, parse_range, range_applies
 from tierline.s3.messages import Reply, Request, header_line
 from tierline.s3.parts import layout_of
+from tierline.s3.wants import want_of
 from tierline.s3.xml_documents import document, error_reply, printable, xml_reply
 from tierline.store import Attributes, Chunk, ObjectInfo, StoreError
-from tierline.store.errors import VersionChanged
+from tierline.store.errors import PreconditionFailed, VersionChanged
 
 OVERRIDES = {f"response-{name}": name for name in STANDARD_ATTRIBUTES}
 # Larger replies are streamed, so that a slow reader holds little memory.
@@ -34,7 +35,7 @@ class HitReader:
         self._described: dict[str, tuple[ObjectInfo, bytes]] = {}
 
     def answer(self, request: Request, bucket: Bucket, key: str) -> Reply | None:
-        info = bucket.head_now(key)
+        info = bucket.head_now(key, want_of(request))
         if info is None:
             return None
         described = self._described.get(key)
@@ -56,9 +57,10 @@ async def get_object(call: Call) -> Reply:
     number = part_number(call.query["partNumber"]) if "partNumber" in call.query else 0
     if number and b"range" in call.request.headers:
         raise InvalidRequest("a read cannot give both Range and partNumber")
+    want = want_of(call.request)
 
     async def attempt() -> Reply:
-        info = await look_up(call.bucket, call.key, to_read=_wants_all(call))
+        info = await look_up(call.bucket, call.key, want, to_read=_wants_all(call))
         description = _describe(info, info.attributes | overrides)
         if number:
             reply, start, stop = _plan_part(call.request, info, description, number)
@@ -70,7 +72,12 @@ async def get_object(call: Call) -> Reply:
             reply.chunks, reply.rest = [await anext(rest, b"")], rest
         return reply
 
-    return await on_newest_version(attempt)
+    if not want.named:
+        return await on_newest_version(attempt)
+    try:
+        return await attempt()
+    except VersionChanged as error:
+        raise PreconditionFailed(f"that version of {call.key} is gone") from error
 
 
 async def get_tags(call: Call) -> Reply:

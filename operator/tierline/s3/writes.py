@@ -6,7 +6,7 @@ from contextlib import aclosing
 from itertools import groupby
 from typing import Any
 
-from tierline.s3.backend import Bucket
+from tierline.s3.backend import Bucket, look_up
 from tierline.s3.checksums import ALGORITHMS, checksum_fields
 from tierline.s3.context import Call
 from tierline.s3.errors import EntityTooLarge, InvalidRequest, MalformedXML, not_implemented
@@ -15,6 +15,7 @@ from tierline.s3.limits import MAX_ATTRIBUTES, MAX_METADATA, MAX_PAGE, MAX_PUT
 from tierline.s3.messages import Reply, Request, check_key_length, header_line, split_path
 from tierline.s3.payload import Payload
 from tierline.s3.reads import on_newest_version
+from tierline.s3.wants import Want, etags_in
 from tierline.s3.xml_documents import (
     DECLARATION,
     XML_TYPE,
@@ -120,7 +121,7 @@ def condition_of(request: Request) -> Condition:
 async def copy_source(call: Call) -> tuple[Bucket, ObjectInfo]:
     name, key = _source_of(call.request)
     bucket = call.backend.bucket(name, call.signer.caller)
-    info = await bucket.head(key)
+    info = await look_up(bucket, key, Want(etags=etags_in(call.request.headers.get(b"x-amz-copy-source-if-match"))))
     if not is_modified(call.request.headers, info, b"x-amz-copy-source-"):
         raise PreconditionFailed(f"{key} does not meet the copy's condition")
     return bucket, info

@@ -11,7 +11,7 @@ from tierline.messages.agent import Tally
 from tierline.messages.master import RENEW_SECONDS, REPORT_SECONDS
 from tierline.runtime.daemon import Daemon, background, every
 from tierline.runtime.tasks import Tasks
-from tierline.slave.blocks import BlockId
+from tierline.slave.blocks import DRAFTS, BlockId
 from tierline.slave.dataset import Datasets
 from tierline.slave.libc import trim_heap
 from tierline.slave.metadata_lease import MetadataLease
@@ -28,7 +28,7 @@ from tierline.slave.tiers.disk import DiskTier
 from tierline.slave.tiers.node_disk import NodeDisk
 from tierline.slave.tiers.node_tiers import AnyTier, Tiers
 from tierline.slave.traffic import TrafficCounter
-from tierline.slave.write.local_copies import DRAFTS, Copies
+from tierline.slave.write.local_copies import Copies
 from tierline.slave.write.part_digests import SharedNotes
 from tierline.store import StoreError
 
@@ -133,6 +133,7 @@ class Slave:
     async def _sweep(self) -> None:
         self.transit.sweep()
         self.reader.sweep()
+        self.tiers.sweep()
         self.traffic.fold()
         self.traffic.write_off_unread()
         self.datasets.trim_metadata()

@@ -11,6 +11,8 @@ from tierline.messages.master import BLOCK_SIZE, Version, block_size
 PIECE = 256 * 1024
 # The most that one reader holds outside a tier while its client is slow.
 READER_SHARE = 128 * 1024
+# The `dataset` of blocks that have no version yet. No Dataset can have this name, so a restart deletes them.
+DRAFTS = "/drafts"
 
 Buffer = bytearray | mmap.mmap
 

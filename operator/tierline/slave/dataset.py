@@ -125,7 +125,8 @@ class Dataset:
                         break
                     yield chunk, BUFFER if buffered else ORIGIN
         except (VersionChanged, NoSuchKey) as error:
-            self.forget(info.key)
+            if self.is_noted(info) or not self.metadata.last_known(info.key):
+                self.forget(info.key)
             raise VersionChanged(f"{info.key} changed while it was being read") from error
         if start != stop:
             raise ServiceUnavailable(f"the origin sent the wrong number of bytes of {info.key}")
@@ -158,7 +159,16 @@ class Dataset:
         self._listings.forget(info.key)
         if block_count(info.size) <= MAX_SUPERSEDED_BLOCKS:
             for index in range(block_count(info.size)):
-                self._tiers.drop(self.block(info, index))
+                self._tiers.note_replaced(self.block(info, index))
+
+    def confirmed(self, info: ObjectInfo) -> None:
+        if self._tiers.lingering.replaced:
+            self._tiers.note_current(self.block(info, 0).version)
+
+    def is_noted(self, info: ObjectInfo) -> bool:
+        """Whether it is the version that this slave last knew."""
+        known = self.metadata.last_known(info.key)
+        return known is not None and (known.etag, known.size) == (info.etag, info.size)
 
     async def _show(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
         page = await self.list_page(prefix, delimiter, after, limit)

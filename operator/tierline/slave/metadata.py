@@ -15,6 +15,7 @@ import asyncio
 from array import array
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 from functools import lru_cache
 from math import inf
 from time import monotonic, time
@@ -67,6 +68,8 @@ class Objects(Protocol):
     def holds(self, info: ObjectInfo) -> bool: ...
 
     def superseded(self, info: ObjectInfo) -> None: ...
+
+    def confirmed(self, info: ObjectInfo) -> None: ...
 
 
 class _Question(NamedTuple):
@@ -145,11 +148,17 @@ class Metadata:
             if (answer := await asyncio.shield(question.task)).asked > oldest:
                 return answer
             ask = None
-        began = monotonic()
-        task = asyncio.create_task(self._look_up(key, began, oldest if oldest < now else None, ask))
-        task.add_done_callback(lambda done: done.cancelled() or done.exception())  # every waiter may have left
-        self._asking[key] = _Question(task, began, may_borrow=ask is not None)
-        return await asyncio.shield(task)
+        return await self._put_question(key, max(oldest, self._doubted(key)) if oldest < now else None, ask)
+
+    async def any_answer(self, key: str, not_before: float = -inf, ask: Ask | None = None) -> Answer:
+        """For a caller that checks the version itself. The answer keeps its age, so others trust it no longer."""
+        if (answer := self._answers.get(key)) and answer.asked >= not_before:
+            return answer
+        question = self._asking.get(key)
+        if question and question.began > not_before and (ask or not question.may_borrow):
+            with suppress(NoSuchKey):  # the caller may since have seen the object at the origin
+                return await asyncio.shield(question.task)
+        return await self._put_question(key, max(not_before, self._forgotten_at(key)), ask)
 
     def lasting(self, key: str) -> ObjectInfo | None:
         """What is worth keeping through a restart, since a listing could then confirm it."""
@@ -214,19 +223,25 @@ class Metadata:
             if not self._objects.holds(answer.info):
                 self._elsewhere[answer.info.key] = None
 
+    async def _put_question(self, key: str, oldest: float | None, ask: Ask | None) -> Answer:
+        began = monotonic()
+        task = asyncio.create_task(self._look_up(key, began, oldest, ask))
+        task.add_done_callback(lambda done: done.cancelled() or done.exception())  # every waiter may have left
+        self._asking[key] = _Question(task, began, may_borrow=ask is not None)
+        return await asyncio.shield(task)
+
     async def _look_up(self, key: str, began: float, oldest: float | None, ask: Ask | None) -> Answer:
         def still_wanted() -> bool:
             return key in self._asking and self._asking[key].task is asyncio.current_task()
 
         try:
             second = time() // 1
-            if oldest is not None:
-                oldest = max(oldest, self._doubted(key))
             reply = await ask(key, oldest) if ask else None
-            if reply is None or (isinstance(reply, Answer) and (oldest is None or reply.asked <= oldest)):
+            if reply is None or (isinstance(reply, Answer) and (oldest is None or reply.asked <= oldest > -inf)):
                 reply = await self._objects.head(key)
             answer = reply if isinstance(reply, Answer) else Answer(reply, began, 0 < reply.modified < second)
-            if still_wanted():
+            # While look-ups overlap without end, none is the last. Unchecked reads need some answer all the same.
+            if still_wanted() or (key in self._asking and key not in self._answers and began > self._doubted(key)):
                 self._record(key, answer)
             return answer
         except NoSuchKey:
@@ -242,7 +257,10 @@ class Metadata:
 
     def _doubted(self, key: str) -> float:
         """What was asked before this may have been overtaken by a write."""
-        return max(self._since, self._forgotten[hash(key) % _FORGET_SLOTS]) if self._forgotten else self._since
+        return max(self._since, self._forgotten_at(key))
+
+    def _forgotten_at(self, key: str) -> float:
+        return self._forgotten[hash(key) % _FORGET_SLOTS] if self._forgotten else -inf
 
     def _may_list_for(self, answer: Answer) -> bool:
         """What is on a peer is left to that peer, whose listings then serve every node."""
@@ -267,6 +285,8 @@ class Metadata:
             elif not old and self._list_ahead:
                 self._list_ahead.keys.add(key)
         self._answers[answer.info.key] = answer
+        if not answer.borrowed:
+            self._objects.confirmed(info)
         self.note_moved(key)
 
     def _remove(self, key: str) -> Answer | None:

@@ -68,5 +68,11 @@ class Orders:
 
     def _drop(self, order: Order) -> None:
         dataset, tier = self._datasets.open.get(order.version.bucket), self._tiers.named.get(order.drop)
-        if dataset and tier:
-            tier.drop(dataset.block(order.version, order.index))
+        if order.replaced and not order.drop:
+            self._tiers.lingering.note_open(order.version, here=False)
+        elif dataset and tier:
+            block = dataset.block(order.version, order.index)
+            if order.replaced:
+                self._tiers.note_replaced(block)
+            elif not self._tiers.lingering.is_replaced(block):  # else the master has its room back already
+                tier.drop(block)

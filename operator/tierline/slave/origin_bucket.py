@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from tierline.api.origin_names import Cover, OriginNames
 from tierline.s3.backend import Bucket, look_up
+from tierline.s3.wants import CURRENT, Want
 from tierline.slave.origin_listing import list_covered
 from tierline.store import ALWAYS, Attributes, Body, Checksum, Chunk, Condition, ObjectInfo, OpenUpload, Page, Part
 from tierline.store.errors import AccessDenied, NoSuchKey
@@ -28,9 +29,9 @@ class OriginBucket:
     def __init__(self, name: str, names: OriginNames, open_dataset: Callable[[str], Bucket]) -> None:
         self._name, self._names, self._open = name, names, open_dataset
 
-    def head_now(self, key: str) -> ObjectInfo | None:
+    def head_now(self, key: str, want: Want) -> ObjectInfo | None:
         bucket, inner = self._route(key)
-        info = bucket.head_now(inner)
+        info = bucket.head_now(inner, want)
         return info and replace(info, key=key)
 
     def read_now(self, info: ObjectInfo, start: int, stop: int) -> Sequence[Chunk] | None:
@@ -38,16 +39,13 @@ class OriginBucket:
         return bucket.read_now(replace(info, key=inner), start, stop)
 
     async def head(self, key: str) -> ObjectInfo:
-        return await self._look_up(key, to_read=False)
+        return await self.look_up(key, CURRENT, to_read=False)
 
-    async def open(self, key: str) -> ObjectInfo:
-        return await self._look_up(key, to_read=True)
-
-    async def _look_up(self, key: str, to_read: bool) -> ObjectInfo:
+    async def look_up(self, key: str, want: Want, to_read: bool) -> ObjectInfo:
         if self._leads_to_datasets(key):
             raise NoSuchKey(f"{key} is a folder")
         bucket, inner = self._route(key)
-        return replace(await look_up(bucket, inner, to_read), key=key)
+        return replace(await look_up(bucket, inner, want, to_read), key=key)
 
     def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
         bucket, inner = self._route(info.key)

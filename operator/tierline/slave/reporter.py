@@ -15,12 +15,11 @@ from msgspec import structs
 
 from tierline.messages import master
 from tierline.runtime.daemon import Daemon
-from tierline.slave.blocks import BlockId
+from tierline.slave.blocks import DRAFTS, BlockId
 from tierline.slave.orders import Orders
 from tierline.slave.read.in_flight import Stage, Transit
 from tierline.slave.tiers.node_tiers import Tiers
 from tierline.slave.traffic import TrafficCounter
-from tierline.slave.write.local_copies import DRAFTS
 
 # With more changes than this untold, it is cheaper to start over.
 MAX_CHANGES = 100_000
@@ -72,23 +71,31 @@ class Reporter:
         if self._start_over:
             self._start_over, self._sequence = False, 0
             self._changes.clear()
-            held = {tier.name: [block for block in tier.blocks if block.dataset != DRAFTS] for tier in self._tiers}
+            held = {tier.name: [block for block in tier.blocks if self._is_booked(block)] for tier in self._tiers}
             self._inventory = ((block, name, True) for name, blocks in held.items() for block in blocks)
             self._inventory_left = sum(map(len, held.values()))
         page = list(islice(self._inventory, master.REPORT_PAGE))
         self._inventory_left -= len(page)
         page += [self._changes.popleft() for _ in range(min(len(self._changes), master.REPORT_PAGE - len(page)))]
         fetches = [f for f in self._transit.fetches.values() if not f.settled_at and f.stage is not Stage.ASKING]
+        lingering = self._tiers.lingering
         return master.Report(
             self._daemon.node,
             self._boot,
             self._daemon.address,
             self._sequence,
             {tier.name: tier.room for tier in self._tiers},
-            holdings=[master.HoldingChange(block.version, block.index, tier, held) for block, tier, held in page],
+            holdings=[
+                master.HoldingChange(block.version, block.index, tier, held, not held and lingering.is_replaced(block))
+                for block, tier, held in page
+            ],
             fetching=[(fetch.block.version, fetch.block.index) for fetch in fetches[: master.REPORT_PAGE]],
             syncing=bool(self._inventory_left),
+            open=lingering.take_opened(),
         )
+
+    def _is_booked(self, block: BlockId) -> bool:
+        return block.dataset != DRAFTS and not self._tiers.lingering.is_replaced(block)
 
     def _with_counts(self, report: master.Report) -> master.Report:
         traffic = self._traffic

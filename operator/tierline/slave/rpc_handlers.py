@@ -103,9 +103,10 @@ class RpcHandlers:
             raise InvalidArgument(f"this slave has another origin or pool for {request.dataset}")
         if answer := dataset.metadata.answer_now(request.key, not_before):
             return answer
+        ask = dataset.metadata.any_answer if request.unchecked else dataset.metadata.answer
         try:
             async with asyncio.timeout(LENDING_TIMEOUT):
-                return await dataset.metadata.answer(request.key, not_before)
+                return await ask(request.key, not_before)
         except (StoreError, TimeoutError) as error:
             raise SlowDown(f"this slave cannot look {request.key} up: {error}") from error
 
@@ -115,6 +116,7 @@ class RpcHandlers:
         at, end = request.start - block.offset, request.stop - block.offset
         if request.start < 0 or not at < end <= block.size:
             raise InvalidArgument("the range does not lie within one block")
+        self._slave.tiers.lingering.note_read(block.version)
         if not self._slave.tiers.holding(block):
             await self._slave.transit.opened(block)
         if not self._slave.tiers.holding(block) and (fetch := self._slave.transit.fetches.get(block)):

@@ -2,14 +2,15 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 from tierline.bounded_map import BoundedMap
 from tierline.messages.config import LiveConfig
-from tierline.messages.master import BLOCK_SIZE
+from tierline.messages.master import BLOCK_SIZE, Version
 from tierline.runtime.tasks import Tasks
 from tierline.s3.backend import Bucket
+from tierline.s3.wants import CURRENT, Want
 from tierline.slave.blocks import BlockId
 from tierline.slave.dataset import Dataset, Datasets
 from tierline.slave.metadata_lease import MetadataLease
@@ -37,6 +38,7 @@ from tierline.store.errors import InvalidArgument, SlowDown
 
 Committed = TypeVar("Committed", bound=ObjectInfo | None)
 MAX_BUCKETS = 4096
+MAX_NAMED = 4096
 
 
 class CacheBackend:
@@ -60,6 +62,8 @@ class CacheBackend:
         self.datasets, self.tiers, self.reader, self.lease, self.traffic = datasets, tiers, reader, lease, traffic
         self._config, self._started = config, time.time()
         self._buckets: BoundedMap[tuple[str, str], CachedBucket] = BoundedMap(MAX_BUCKETS)
+        # Versions that readers have named, by key and ETag. These outlive their notes.
+        self.named: BoundedMap[tuple[Dataset, str, str], ObjectInfo] = BoundedMap(MAX_NAMED)
 
     def bucket(self, name: str, caller: str) -> Bucket:
         bucket = self._buckets.get((name, caller))
@@ -86,6 +90,30 @@ class CacheBackend:
         config = self._config.current
         return config.key if config.access_key_id in (None, access_key_id) else None
 
+    async def forget_everywhere(self, dataset: str, keys: Iterable[str]) -> None:
+        """Return once no slave can answer from what it knew of them, through any Dataset."""
+        await asyncio.shield(self.invalidate([name for key in keys for name in self.forget_here(dataset, key)], None))
+
+    async def forget_at_origin(self, bucket: str, keys: Iterable[str]) -> None:
+        """The same for whole keys in an origin's bucket."""
+        covered = ((cover, key) for key in keys if (cover := self.datasets.origin_names.find(bucket, key)))
+        await asyncio.gather(*(self.forget_everywhere(one.dataset, [key[len(one.prefix) :]]) for one, key in covered))
+
+    def forget_here(self, dataset: str, key: str) -> list[tuple[str, str]]:
+        """In every Dataset that covers the object. Returns those, with its key in each."""
+        names = [(dataset, key), *self.datasets.origin_names.aliases(dataset, key)]
+        for name, alias in names:
+            self.datasets.forget(name, [alias])
+        return names
+
+    def invalidate(self, names: list[tuple[str, str]], etag: str | None) -> asyncio.Task[None]:
+        """Have the other slaves forget them. It goes on if the client hangs up."""
+
+        async def tell() -> None:
+            await asyncio.gather(*(self.lease.invalidate(name, key, etag) for name, key in names))
+
+        return self.writes.spawn(tell())
+
 
 class CachedBucket:
     """One Dataset as one caller uses it."""
@@ -99,8 +127,14 @@ class CachedBucket:
     def writable(self) -> bool:
         return self.dataset.config.spec.access == "ReadWrite"
 
-    def head_now(self, key: str) -> ObjectInfo | None:
-        return self.dataset.metadata.head_now(key)
+    def head_now(self, key: str, want: Want) -> ObjectInfo | None:
+        metadata = self.dataset.metadata
+        if want is CURRENT:
+            return metadata.head_now(key)
+        if want.named:
+            return self._named(key, want)
+        info = metadata.last_known(key) if want.unchecked else None if want.no_cache else metadata.head_now(key)
+        return info if info and want.accepts(info) else None
 
     def read_now(self, info: ObjectInfo, start: int, stop: int) -> Sequence[Chunk] | None:
         """The hit path. It calls little and checks little, since every call shows in the rate of small reads."""
@@ -128,10 +162,11 @@ class CachedBucket:
         return (chunk,)
 
     async def head(self, key: str) -> ObjectInfo:
-        return await self._backend.reader.opener.look_up(self.dataset, key, self._caller, to_read=False)
+        return await self.look_up(key, CURRENT, to_read=False)
 
-    async def open(self, key: str) -> ObjectInfo:
-        return await self._backend.reader.opener.look_up(self.dataset, key, self._caller, to_read=True)
+    async def look_up(self, key: str, want: Want, to_read: bool) -> ObjectInfo:
+        opener = self._backend.reader.opener
+        return self.head_now(key, want) or await opener.look_up(self.dataset, key, self._caller, want, to_read)
 
     def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
         return self._backend.reader.read(FetchContext(self.dataset, info, self._caller), start, stop)
@@ -177,6 +212,27 @@ class CachedBucket:
     async def abort_upload(self, key: str, upload: str) -> None:
         await self.dataset.store.abort_upload(key, upload)
 
+    def _named(self, key: str, want: Want) -> ObjectInfo | None:
+        """The version that a reader names, unless its size has to be looked up."""
+        dataset, etag = self.dataset, want.etags[0]
+        info = dataset.metadata.last_known(key)
+        if not (info and want.accepts(info)):
+            if info and not want.is_open:  # the reader has probably just seen it at the origin
+                dataset.forget(key)
+            info = self._backend.named.get((dataset, key, etag))
+            if not (info and want.accepts(info)):
+                if want.size is None:
+                    return None
+                info = ObjectInfo(key, want.size, etag, 0.0)
+        elif (dataset, key, etag) not in self._backend.named:
+            self._backend.named.put((dataset, key, etag), info)
+        lingering = self._backend.tiers.lingering
+        if want.holds_on:
+            lingering.note_open(Version(dataset.name, key, etag, info.size), here=True)
+        elif lingering.replaced:
+            lingering.note_read(Version(dataset.name, key, etag, info.size))
+        return info
+
     def _for_writing(self) -> FullStore:
         if self.dataset.config.closing:
             name = self.dataset.name
@@ -186,29 +242,18 @@ class CachedBucket:
 
     async def _commit(self, key: str, write: Awaitable[Committed]) -> Committed:
         """Acknowledge a write only once no slave can answer with what it replaced."""
+        backend = self._backend
         try:
             result = await write
         except BaseException as error:
-            names = self._forget(key)
+            names = backend.forget_here(self.dataset.name, key)
             if not (isinstance(error, StoreError) and error.status < 500):  # it may have been committed all the same
-                invalidation = self._backend.writes.spawn(self._invalidate(names, None))
+                invalidation = backend.invalidate(names, None)
                 if isinstance(error, Exception):  # the client's next step is to look whether it was
                     await asyncio.wait([invalidation])
             raise
-        names = self._forget(key)
+        names = backend.forget_here(self.dataset.name, key)
         size, etag = (result.size, result.etag) if isinstance(result, ObjectInfo) else (None, None)
-        self._backend.on_write(self._caller, self.dataset.name, key, size)
-        # It goes on if the client hangs up.
-        await asyncio.shield(self._backend.writes.spawn(self._invalidate(names, etag)))
+        backend.on_write(self._caller, self.dataset.name, key, size)
+        await asyncio.shield(backend.invalidate(names, etag))
         return result
-
-    def _forget(self, key: str) -> list[tuple[str, str]]:
-        """On this node, in every Dataset that covers the object. Returns those, with its key in each."""
-        datasets = self._backend.datasets
-        names = [(self.dataset.name, key), *datasets.origin_names.aliases(self.dataset.name, key)]
-        for name, alias in names:
-            datasets.forget(name, [alias])
-        return names
-
-    async def _invalidate(self, names: list[tuple[str, str]], etag: str | None) -> None:
-        await asyncio.gather(*(self._backend.lease.invalidate(name, key, etag) for name, key in names))

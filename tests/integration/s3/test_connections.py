@@ -37,7 +37,7 @@ class Folder(FileOrigin):
     def secret_for(self, access_key_id):
         return "secret"
 
-    def head_now(self, key):
+    def head_now(self, key, want):
         return self.known.get(key)
 
     def read_now(self, info, start, stop):

@@ -41,6 +41,9 @@ class Bucket:
     def superseded(self, info):
         pass
 
+    def confirmed(self, info):
+        pass
+
     async def list_page(self, prefix, after):
         self.requests["LIST"] += 1
         sent, first = self.now, bisect_right(self.keys, after)

@@ -35,6 +35,9 @@ class World:
     def superseded(self, info):
         self.replaced.append(info)
 
+    def confirmed(self, info):
+        pass
+
     async def begin(self):
         self.now += TICK
         task = asyncio.create_task(self.metadata.head("key"))

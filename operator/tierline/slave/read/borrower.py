@@ -32,13 +32,21 @@ class Borrower:
         self._borrowed: BoundedMap[BlockId, int] = BoundedMap(master.MAX_BORROWED)
         self._shunned: dict[str, float] = {}
 
-    async def ask(self, peer: str, dataset: Dataset, key: str, oldest: float, to_read: bool) -> Answer | None:
+    async def ask(
+        self, peer: str, dataset: Dataset, key: str, oldest: float, to_read: bool, unchecked: bool
+    ) -> Answer | None:
         """Which version is current, as of some time after `oldest`."""
         known, sent = dataset.metadata.last_known(key), time.monotonic()
         with_bytes = to_read and not (known and self._wants_copy(dataset, dataset.block(known, 0)))
         max_age = (sent - oldest) / master.CLOCK_DRIFT
         request = slave.Borrow(
-            dataset.name, dataset.origin_id, dataset.pool_name, key, max_age, stop=PIECE * with_bytes
+            dataset.name,
+            dataset.origin_id,
+            dataset.pool_name,
+            key,
+            max_age,
+            stop=PIECE * with_bytes,
+            unchecked=unchecked,
         )
         lent = await self._call(peer, request)
         if lent is None or dataset.contradicts_listing(lent.info):
@@ -76,7 +84,7 @@ class Borrower:
             return None
         try:
             lent = await self._daemon.client.call(peer, slave.BORROW, request, TIMEOUT)
-        except ServiceUnavailable:  # it is gone, silent, or of a release that does not lend
+        except ServiceUnavailable:  # it is gone or silent
             self._shunned = {other: until for other, until in self._shunned.items() if until > now}
             self._shunned[peer] = time.monotonic() + PEER_TIMEOUT
             self.hints.clear()

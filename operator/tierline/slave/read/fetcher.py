@@ -80,11 +80,16 @@ class Fetcher:
         for fetch in fetches:
             self.tasks.spawn(self._run(context, fetch, advice))
 
-    async def claim(self, dataset: Dataset, key: str, fetching: bool, wants_hints: bool) -> master.Claimed:
+    async def claim(
+        self, dataset: Dataset, key: str, fetching: bool, wants_hints: bool, any_size: bool
+    ) -> master.Claimed:
         """Whether this slave is to fetch the first block of whichever version is current, or a peer has it."""
-        daemon, request = self._daemon, master.Claim(self._daemon.node, dataset.name, key, fetching, wants_hints)
+        daemon, request = (
+            self._daemon,
+            master.Claim(self._daemon.node, dataset.name, key, fetching, wants_hints, any_size),
+        )
         if self._lease.master_answers and (fetching or self._lease.has_peers):
-            with suppress(StoreError):  # an older master does not know the call
+            with suppress(StoreError):
                 return await daemon.client.call(daemon.config.current.master, master.CLAIM, request, CLAIM_TIMEOUT)
         return master.Claimed(False)
 
@@ -148,6 +153,7 @@ class Fetcher:
                 failed=failed,
                 may_evict=context.may_evict,
                 fetching=fetching,
+                named=context.purpose == "read" and not context.dataset.is_noted(context.info),
                 reads=self._traffic.take_reads(master.REPORT_PAGE),  # so that the hits before this miss count first
             )
             try:

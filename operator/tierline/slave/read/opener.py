@@ -6,11 +6,14 @@ leave out the checksum that a look-up gives. So it is sent only where objects ha
 """
 
 import time
+from collections.abc import Awaitable, Callable
 from functools import partial
+from math import inf
 
 from tierline.messages.master import BLOCK_SIZE, Claimed
+from tierline.s3.wants import Want
 from tierline.slave.dataset import Dataset
-from tierline.slave.metadata import Reply
+from tierline.slave.metadata import Answer, Reply
 from tierline.slave.read.borrower import Borrower
 from tierline.slave.read.fetcher import FetchContext, Fetcher
 from tierline.slave.read.in_flight import Fetch, Transit
@@ -29,39 +32,56 @@ class Opener:
     def __init__(self, tiers: Tiers, transit: Transit, fetcher: Fetcher, borrower: Borrower) -> None:
         self._tiers, self._transit, self._fetcher, self._borrower = tiers, transit, fetcher, borrower
 
-    async def look_up(self, dataset: Dataset, key: str, pod: str, to_read: bool) -> ObjectInfo:
-        """The current version. `to_read` says that the caller will read all of it."""
-        return await dataset.metadata.head(key, partial(self._ask, dataset, pod, to_read))
+    async def look_up(self, dataset: Dataset, key: str, pod: str, want: Want, to_read: bool) -> ObjectInfo:
+        """`to_read` says that the caller will read all of the object."""
+        metadata, came = dataset.metadata, time.monotonic()
+        ask = partial(self._ask, dataset, pod, to_read, want.unchecked)
+        if want.unchecked:
+            answer = await metadata.any_answer(key, ask=ask)
+        else:
+            answer = await metadata.answer(key, came if want.no_cache else -inf, ask)
+        if not want.accepts(answer.info) and answer.asked < came:
+            answer = await metadata.answer(key, time.monotonic())
+        return answer.info
 
-    async def _ask(self, dataset: Dataset, pod: str, to_read: bool, key: str, oldest: float | None) -> Reply:
-        known, borrower = dataset.metadata.last_known(key), self._borrower
+    async def _ask(
+        self, dataset: Dataset, pod: str, to_read: bool, unchecked: bool, key: str, oldest: float | None
+    ) -> Reply:
+        known, hints = dataset.metadata.last_known(key), self._borrower.hints
         if known and (known.size > BLOCK_SIZE or dataset.holds(known)):
             return await dataset.head(key)
-        hinted = borrower.hints.holder(dataset.name, key)
-        if oldest is not None and hinted and (answer := await borrower.ask(hinted, dataset, key, oldest, to_read)):
-            return answer
+
+        async def borrow(peer: str) -> Answer | None:
+            return None if oldest is None else await self._borrower.ask(peer, dataset, key, oldest, to_read, unchecked)
+
+        if hinted := hints.holder(dataset.name, key):
+            if oldest is None:
+                return await dataset.head(key)
+            if answer := await borrow(hinted):
+                return answer
         name, openings = (dataset.name, key), self._transit.openings
-        wants_hints = oldest is not None and borrower.hints.wants_page(dataset.name, key)
+        wants_hints = hints.wants_page(dataset.name, key)
+        claim = partial(self._fetcher.claim, dataset, key, wants_hints=wants_hints, any_size=unchecked)
         if to_read and dataset.may_open and name not in openings and len(openings) < MAX_OPENINGS:
-            claimed, info = await self._open(dataset, key, pod, wants_hints)
+            claimed, info = await self._open(dataset, key, pod, partial(claim, fetching=True))
             if info:
                 return info
-        elif oldest is not None:
-            claimed = await self._fetcher.claim(dataset, key, False, wants_hints)
+        elif oldest is not None or (to_read and wants_hints):
+            claimed = await claim(fetching=False)
         else:
             claimed = Claimed(False)
         if claimed.hints:
-            borrower.hints.add(dataset.name, claimed.hints)
-        if oldest is not None and claimed.peer not in ("", hinted):
-            return await borrower.ask(claimed.peer, dataset, key, oldest, to_read) or await dataset.head(key)
-        return await dataset.head(key)
+            hints.add(dataset.name, claimed.hints)
+        return (claimed.peer not in ("", hinted) and await borrow(claimed.peer)) or await dataset.head(key)
 
-    async def _open(self, dataset: Dataset, key: str, pod: str, wants_hints: bool) -> tuple[Claimed, ObjectInfo | None]:
+    async def _open(
+        self, dataset: Dataset, key: str, pod: str, claim: Callable[[], Awaitable[Claimed]]
+    ) -> tuple[Claimed, ObjectInfo | None]:
         # Listed before the master hears of it, since from then on it may send peers here.
         opening = self._transit.openings[dataset.name, key] = Opening()
         began, claimed, fetch = time.monotonic(), Claimed(False), None
         try:
-            if (claimed := await self._fetcher.claim(dataset, key, True, wants_hints)).granted:
+            if (claimed := await claim()).granted:
                 info, opening.body = await opening.connection.enter_async_context(dataset.open(key))
                 opening.block = dataset.block(info, 0)
                 fetch = self._fetch_of(FetchContext(dataset, info, pod))

@@ -46,6 +46,7 @@ class Preloader:
 
     async def _load(self, request: slave.Fetch, context: FetchContext, block: BlockId, result: slave.Fetched) -> None:
         targets = [self._tiers.named[request.tier]] if request.tier else list(self._tiers)
+        self._tiers.note_current(block.version)
         if not self._is_there(block, targets, request.group):
             await self._wait_for_turn(request, block)
         while (running := self._transit.fetches.get(block)) and not running.settled_at:

@@ -6,10 +6,9 @@ The pieces are drafts: they take the room that was made for the block, and the t
 import secrets
 from bisect import bisect_right
 
-from tierline.slave.blocks import PIECE, BlockId, Buffer, allocate
+from tierline.slave.blocks import DRAFTS, PIECE, BlockId, Buffer, allocate
 from tierline.slave.tiers.base import BlockLost
 from tierline.slave.tiers.node_tiers import AnyTier
-from tierline.slave.write.local_copies import DRAFTS
 from tierline.store import Chunk
 
 

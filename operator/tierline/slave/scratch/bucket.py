@@ -9,6 +9,7 @@ from tierline.messages import scratch
 from tierline.origin.etags import completed_once
 from tierline.runtime.daemon import Daemon
 from tierline.s3.checksums import Summed
+from tierline.s3.wants import Want
 from tierline.slave.scratch.index_client import IndexClient
 from tierline.slave.scratch.pieces import Pieces
 from tierline.store import (
@@ -34,7 +35,7 @@ class ScratchBucket:
         self._daemon, self._index, self._pieces, self._pod = daemon, index, pieces, pod
         self._found: scratch.Found | None = None
 
-    def head_now(self, key: str) -> None:
+    def head_now(self, key: str, want: Want) -> None:
         return None
 
     def read_now(self, info: ObjectInfo, start: int, stop: int) -> None:

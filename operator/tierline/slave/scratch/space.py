@@ -28,6 +28,9 @@ class _NeverEvicts:
     def protects(self, block: BlockId) -> bool:
         return True
 
+    def is_open(self, block: BlockId) -> bool:
+        return False
+
 
 class _OnlyCopies(DiskTier):
     keeps_index = False

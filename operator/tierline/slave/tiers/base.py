@@ -41,6 +41,9 @@ class Keeper(Protocol):
     def protects(self, block: BlockId) -> bool:
         """Whether the block may go only when the tier itself shrinks."""
 
+    def is_open(self, block: BlockId) -> bool:
+        """Whether it goes only after the other blocks that are not protected."""
+
 
 Kept = TypeVar("Kept", bound=Block)
 
@@ -204,14 +207,20 @@ class Tier(ABC, Generic[Kept]):
         return False
 
     def _evict(self, enough: Callable[[], bool], group: str) -> bool:
+        passed_over = []
         for _ in range(len(self.blocks)):
             if enough():
                 break
             block, kept = next(iter(self.blocks.items()))
             if self._keeper.protects(block) or (group and kept.group == group):
                 self.blocks.move_to_end(block)
+            elif self._keeper.is_open(block):
+                self.blocks.move_to_end(block)
+                passed_over.append(block)
             else:
                 self._evict_one(block)
+        while passed_over and not enough():
+            self._evict_one(passed_over.pop())
         return enough()
 
     def _evict_one(self, block: BlockId) -> None:

@@ -6,9 +6,11 @@ from typing import Any
 
 from tierline.api.tier import CacheTierSpec
 from tierline.messages.config import Config
+from tierline.messages.master import Version
 from tierline.slave.blocks import BlockId
 from tierline.slave.tiers.base import Tier
 from tierline.slave.tiers.disk import DiskTier
+from tierline.slave.tiers.lingering import Lingering
 from tierline.slave.tiers.memory import MemoryTier
 from tierline.slave.tiers.node_disk import NodeDisk
 from tierline.slave.traffic import TrafficCounter
@@ -27,6 +29,7 @@ class Tiers:
     ) -> None:
         """`on_change` is told of each block that enters (True) or leaves (False) a tier."""
         self._node_disk = node_disk
+        self.lingering = Lingering()
         self.named = {name: self._open(name, folder, config.tiers.get(name)) for name, folder in folders.items()}
         self.by_speed: list[AnyTier] = []
         self._traffic, self._on_change = traffic, on_change
@@ -67,6 +70,28 @@ class Tiers:
         for tier in self.by_speed:
             tier.drop(block)
 
+    def note_replaced(self, block: BlockId) -> None:
+        """It goes off the master's books, and is the first to be evicted."""
+        if self.holding(block):
+            self.lingering.add(block)
+            self._traffic.note_wasted(block)
+        for tier in self.by_speed:
+            if block in tier.blocks:
+                tier.blocks.move_to_end(block, last=False)
+                self._on_change(block, tier.name, False)
+
+    def note_current(self, version: Version) -> None:
+        """The same bytes may be written again, or a version may have been taken for replaced by mistake."""
+        for block in self.lingering.take(version):
+            for tier in self.by_speed:
+                if block in tier.blocks:
+                    self._on_change(block, tier.name, True)
+
+    def sweep(self) -> None:
+        while version := self.lingering.oldest_unused():
+            for block in self.lingering.take(version):
+                self.drop(block)
+
     def choose(self, block: BlockId) -> list[str]:
         """Where to keep a block when the master cannot say: the fastest tier with room, or else the largest."""
         roomy = [tier.name for tier in self.by_speed if tier.fits(block)]
@@ -77,7 +102,13 @@ class Tiers:
     def changed(self, block: BlockId, tier: str, held: bool) -> None:
         if not held and block in self._traffic.unread and not self.holding(block):
             self._traffic.note_wasted(block)
+        if held and self.lingering.is_replaced(block):
+            self.note_current(block.version)
         self._on_change(block, tier, held)
 
     def protects(self, block: BlockId) -> bool:
-        return block in self._traffic.unread or block.key.startswith(self._pins.get(block.dataset, ()))
+        wanted = block in self._traffic.unread or block.key.startswith(self._pins.get(block.dataset, ()))
+        return wanted and not self.lingering.is_replaced(block)
+
+    def is_open(self, block: BlockId) -> bool:
+        return self.lingering.is_open(block)
