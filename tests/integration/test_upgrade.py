@@ -1,73 +1,98 @@
-"""A release's daemons are replaced one at a time, with its unflushed writes and its disk caches in place."""
+"""A release writes and stops, and today's code opens all that it left.
+
+`tierline serve` runs every role, so one process leaves every stored format, and only S3 is spoken to the old code.
+"""
 
 import random
-from itertools import permutations
 
 import pytest
 
 from tests.support.clients import read
-from tests.support.pool import NAME, Pool
 from tests.support.processes import eventually
 from tests.support.released import RELEASES, run_from, unpack
-from tests.support.stack import Stack
+from tests.support.serve import Serve, origin_secret, resource
 
 MIB = 1024 * 1024
-TIERS = {"ssd": {"medium": "SSD", "capacity": "128Mi"}}
-COLD = random.Random(1).randbytes(5 * MIB)
+LARGE = random.Random(1).randbytes(5 * MIB)
+# A journal has a form for small bodies and one for large ones.
+BODIES = {"empty": b"", "large": LARGE, **{f"folder/small-{n}": b"small %d" % n for n in range(8)}}
+HEADERS = {"ContentType": "text/csv", "CacheControl": "max-age=5", "Metadata": {"owner": "sales"}}
+WRITABLE = ("pooled", "files")
 
 
-def upload_part(slave, upload, number, body):
-    reply = slave.s3.upload_part(**upload, PartNumber=number, Body=body, ChecksumAlgorithm="CRC32")
+def resources(lake, folder):
+    return (
+        origin_secret(),
+        resource("CacheTier", "ssd", medium="SSD", capacity="128Mi"),
+        resource("BurstBufferPool", "fast", mode="ALW", memory="64Mi", replicas=2, journal={"capacity": "256Mi"}),
+        resource("Dataset", "cached", **lake.spec("in/")),
+        resource("Dataset", "pooled", **lake.spec("out/", access="ReadWrite", burstBufferPool="fast")),
+        resource("Dataset", "files", origin={"path": str(folder)}, access="ReadWrite"),
+    )
+
+
+def upload_part(s3, upload, number, body):
+    reply = s3.upload_part(**upload, PartNumber=number, Body=body, ChecksumAlgorithm="CRC32")
     return {"PartNumber": number, "ETag": reply["ETag"], "ChecksumCRC32": reply["ChecksumCRC32"]}
 
 
+def begin_upload(s3, bucket):
+    upload = {"Bucket": bucket, "Key": "parts"}
+    upload["UploadId"] = s3.create_multipart_upload(**upload, ChecksumAlgorithm="CRC32")["UploadId"]
+    return upload, upload_part(s3, upload, 1, LARGE)
+
+
+def described(s3, bucket, key):
+    head = s3.head_object(Bucket=bucket, Key=key)
+    return {name: head.get(name) for name in ("ETag", *HEADERS)}
+
+
 @pytest.mark.parametrize("release", RELEASES)
-def test_old_and_new_daemons_work_side_by_side_and_nothing_stored_is_lost(release, lake, tmp_path):
-    stack = Stack(tmp_path / "stack", slaves=2, tiers=TIERS)
-    pool = Pool(stack, most=2, replicas=2, journal={"capacity": "256Mi"})
-    pool.configure(
-        {
-            "in": lake.dataset("in/", maxStaleness="1h"),
-            "out": lake.dataset("out/", access="ReadWrite", burstBufferPool=NAME, maxStaleness="1h"),
-        }
-    )
-    order = [stack.slaves[0], pool.flushers[0], stack.master, pool.flushers[1], stack.slaves[1]]
-    run_from(unpack(release, tmp_path / "release"), *order)
-    lake.put("in/cold", COLD)
-    written = {}
+def test_all_that_a_release_stored_is_opened_whole(release, lake, tmp_path):
+    (folder := tmp_path / "files").mkdir()
+    lake.put("in/cold", LARGE)
+    lake.put("out/deleted", b"old")
+    serve = Serve(tmp_path / "serve", *resources(lake, folder))
+    s3, tree = serve.s3, unpack(release, tmp_path / "release")
+    with (tree / "operator/tierline/__init__.py").open("a") as package:
+        package.write(f"print('running {release}', flush=True)")
+    run_from(tree, serve)
 
-    def write_on_each_node_and_read_on_the_other(step):
-        for writer, reader in permutations(stack.slaves):
-            for key in ("again", f"step-{step}-{writer.node}"):
-                written[key] = f"{step} {writer.node} {key}".encode()
-                writer.s3.put_object(Bucket="out", Key=key, Body=written[key])
-            assert {key: read(reader.s3, "out", key) for key in written} == written
-
-    with stack, pool:
-        eventually(lambda: all(one.accepting and not one.notes for one in pool.summary().reports.values()))
-        for slave in stack.slaves:
-            assert read(slave.s3, "in", "cold") == COLD
-        upload = {"Bucket": "out", "Key": "parts"}
-        upload["UploadId"] = stack.slaves[0].s3.create_multipart_upload(**upload, ChecksumAlgorithm="CRC32")["UploadId"]
-        parts = [upload_part(stack.slaves[0], upload, 1, COLD)]
+    with serve:
+        assert read(s3, "cached", "cold") == LARGE
+        s3.put_object(Bucket="pooled", Key="empty", Body=b"flushed, and then replaced")
+        eventually(lambda: lake.get("out/empty"))
+        uploads = [begin_upload(s3, bucket) for bucket in WRITABLE]
         lake.link.down = True
-        write_on_each_node_and_read_on_the_other(0)
+        etags = {
+            (bucket, key): s3.put_object(Bucket=bucket, Key=key, Body=body, **HEADERS)["ETag"]
+            for bucket in WRITABLE
+            for key, body in BODIES.items()
+        }
+        s3.delete_object(Bucket="pooled", Key="deleted")
+        assert serve.stop() == 0
+    assert (lake.get("out/large"), lake.get("out/deleted")) == (None, b"old")
 
-        for step, daemon in enumerate(order, 1):
-            assert daemon.stop() == 0
-            run_from(None, daemon)
-            daemon.start()
-            pool.revive()
-            write_on_each_node_and_read_on_the_other(step)
-            if step == 2:
-                parts.append(upload_part(stack.slaves[1], upload, 2, b"end"))
-                stack.slaves[0].s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
-                written["parts"] = COLD + b"end"
+    run_from(None, serve)
+    with serve:
+        for (bucket, key), etag in etags.items():
+            assert read(s3, bucket, key) == BODIES[key]
+            assert described(s3, bucket, key) == {"ETag": etag, **HEADERS}
 
         lake.link.down = False
-        pool.wait_flushed()
-        assert {key: lake.get(f"out/{key}") for key in written} == written
-        assert [read(slave.s3, "in", "cold") for slave in stack.slaves] == [COLD] * 2
-        fetched = [slave.metric("tierline_slave_origin_bytes_total", dataset="in") for slave in stack.slaves]
-        assert fetched == [0, 0], "the old release's block files still serve"
-        assert not [daemon.log.name for daemon in order if "Traceback" in daemon.output()]
+        for upload, first in uploads:
+            parts = [first, upload_part(s3, upload, 2, b"end")]
+            s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
+        expected = BODIES | {"parts": LARGE + b"end"}
+        eventually(lambda: {key: lake.get(f"out/{key}") for key in expected} == expected)
+        eventually(lambda: lake.get("out/deleted") is None)
+        assert described(lake.client, lake.bucket, "out/large").items() >= HEADERS.items()
+        assert {key: (folder / key).read_bytes() for key in expected} == expected
+        for bucket in WRITABLE:
+            assert [one["Key"] for one in s3.list_objects_v2(Bucket=bucket)["Contents"]] == sorted(expected)
+
+        assert read(s3, "cached", "cold") == LARGE
+        assert serve.metric("tierline_slave_origin_bytes_total", dataset="cached") == 0
+        assert serve.stop() == 0
+    assert serve.output().startswith(f"running {release}")
+    assert "Traceback" not in serve.output()

@@ -4,8 +4,8 @@ import subprocess
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-# One commit for each version of the API and the stored formats.
-RELEASES = ["51ba6ac"]
+# Oldest first.
+RELEASES = ["51ba6ac", "2259ec2"]
 
 
 def unpack(commit, folder):
@@ -20,6 +20,7 @@ def unpack(commit, folder):
 def run_from(tree, *processes):
     """From their next start on, they run that tree's code, or with None today's."""
     for process in processes:
-        process.env.pop("PYTHONPATH", None)
+        # A copy, since processes may share theirs.
+        process.env = {name: value for name, value in process.env.items() if name != "PYTHONPATH"}
         if tree:
             process.env["PYTHONPATH"] = str(tree / "operator")

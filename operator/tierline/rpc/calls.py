@@ -1,13 +1,12 @@
 """Typed calls between daemons: MessagePack over HTTP, signed with the namespace's key.
 
 A `StoreError` raised by a handler is raised again at the caller, and a daemon that cannot be reached is
-`ServiceUnavailable`. Add fields to messages only with defaults, since versions mix during an update.
+`ServiceUnavailable`.
 """
 
 import hashlib
 import hmac
 import time
-from collections.abc import AsyncIterable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Generic, TypeVar
@@ -23,8 +22,7 @@ SIGNATURE_HEADER = "X-Tierline-Signature"
 REQUEST_HEADER = "X-Tierline-Request"
 # A longer message is taken only with a second signature, of its length, which can be checked before it is read.
 SMALL_MESSAGE = 256 * 1024
-# Where that signature goes: in the query, so that a redirect can supply it.
-LENGTH_PARAMETER = "signed-length"
+LENGTH_HEADER = "X-Tierline-Length-Signature"
 MAX_CLOCK_SKEW = 900
 
 
@@ -66,22 +64,15 @@ class Upload(Generic[Request, Reply]):
 
 def sign(key: str, name: str, message: bytes | memoryview, at: int | None = None) -> str:
     at = int(time.time()) if at is None else at
-    return f"{at}:{_mac(key, name, at, message).hexdigest()}"
+    mac = _keyed(key).copy()
+    mac.update(f"{name} {at} ".encode())
+    mac.update(message)
+    return f"{at}:{mac.hexdigest()}"
 
 
 def is_signed(key: str, name: str, message: bytes | memoryview, signature: str) -> bool:
     at = _recent_time(signature)
     return at is not None and hmac.compare_digest(signature, sign(key, name, message, at))
-
-
-async def is_stream_signed(key: str, name: str, message: AsyncIterable[bytes], signature: str) -> bool:
-    """Like `is_signed`, but keeps none of the message."""
-    if (at := _recent_time(signature)) is None:
-        return False
-    mac = _mac(key, name, at, b"")
-    async for chunk in message:
-        mac.update(chunk)
-    return hmac.compare_digest(signature, f"{at}:{mac.hexdigest()}")
 
 
 def sign_length(key: str, name: str, length: int) -> str:
@@ -90,13 +81,6 @@ def sign_length(key: str, name: str, length: int) -> str:
 
 def is_length_signed(key: str, name: str, length: int, signature: str) -> bool:
     return is_signed(key, f"{name}/length", b"%d" % length, signature)
-
-
-def _mac(key: str, name: str, at: int, message: bytes | memoryview) -> hmac.HMAC:
-    mac = _keyed(key).copy()
-    mac.update(f"{name} {at} ".encode())
-    mac.update(message)
-    return mac
 
 
 @lru_cache(maxsize=16)

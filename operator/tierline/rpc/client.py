@@ -10,7 +10,7 @@ import aiohttp
 from msgspec import DecodeError, msgpack
 
 from tierline.rpc.calls import (
-    LENGTH_PARAMETER,
+    LENGTH_HEADER,
     REQUEST_HEADER,
     SIGNATURE_HEADER,
     SMALL_MESSAGE,
@@ -31,7 +31,7 @@ from tierline.store.errors import ServiceUnavailable
 CONNECT_TIMEOUT = 2.0
 # Longer than aiohttp keeps an idle connection.
 DRAIN_SECONDS = 20.0
-# Before a channel that could not be opened is tried again. The first release has none.
+# Before a channel that could not be opened is tried again.
 _REDIAL_SECONDS = 2.0
 
 
@@ -188,12 +188,11 @@ class RpcClient:
             headers[REQUEST_HEADER] = base64.b64encode(message).decode()
         if size:
             headers["Content-Length"] = str(size)
-        path = f"/rpc/{name}"
         if len(message) > SMALL_MESSAGE:
-            path += f"?{LENGTH_PARAMETER}={sign_length(self.key, name, len(message))}"
+            headers[LENGTH_HEADER] = sign_length(self.key, name, len(message))
         data = message if body is None else body
         try:
-            async with await self._send(address, path, headers, data, limits) as response:
+            async with await self._send(address, f"/rpc/{name}", headers, data, limits) as response:
                 if response.status != 200:
                     raise _failure(address, response.status, await response.read())
                 yield response

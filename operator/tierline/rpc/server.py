@@ -13,7 +13,7 @@ from msgspec import DecodeError, msgpack
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from tierline.rpc.calls import (
-    LENGTH_PARAMETER,
+    LENGTH_HEADER,
     REQUEST_HEADER,
     SIGNATURE_HEADER,
     SMALL_MESSAGE,
@@ -25,8 +25,6 @@ from tierline.rpc.calls import (
     Upload,
     is_length_signed,
     is_signed,
-    is_stream_signed,
-    sign_length,
 )
 from tierline.rpc.channel import CHANNEL, MAX_BATCH, Answered, Asked, Outbox, open_calls
 from tierline.store import Body, Chunk, StoreError, body_of
@@ -119,23 +117,14 @@ class RpcServer:
         length = http.content_length
         if length is None:
             raise AccessDenied("a call needs a Content-Length")
-        if length > SMALL_MESSAGE:
-            await self._admit(http, length)
-        return self._open(http, kind, await http.read())
-
-    async def _admit(self, http: web.Request, length: int) -> None:
-        """Returns only if the caller has shown the key, so that nobody else can fill memory."""
-        key, name = self._key(), http.match_info["name"]
         if length > MAX_MESSAGE:
             raise web.HTTPRequestEntityTooLarge(MAX_MESSAGE, length)
-        if LENGTH_PARAMETER in http.query:
-            if is_length_signed(key, name, length, http.query[LENGTH_PARAMETER]):
-                return
-        elif await is_stream_signed(key, name, _body(http), http.headers.get(SIGNATURE_HEADER, "")):
-            # An older caller signs only the message, but follows a redirect and sends it again.
-            # The address is relative, to hold behind the API server's proxy.
-            raise web.HTTPTemporaryRedirect(f"{name}?{LENGTH_PARAMETER}={sign_length(key, name, length)}")
-        raise AccessDenied(_UNSIGNED)
+        # Only a caller that has shown the key may fill memory.
+        if length > SMALL_MESSAGE and not is_length_signed(
+            self._key(), http.match_info["name"], length, http.headers.get(LENGTH_HEADER, "")
+        ):
+            raise AccessDenied(_UNSIGNED)
+        return self._open(http, kind, await http.read())
 
     def _open(self, http: web.Request, kind: type[Request], message: bytes) -> Request:
         if not is_signed(self._key(), http.match_info["name"], message, http.headers.get(SIGNATURE_HEADER, "")):

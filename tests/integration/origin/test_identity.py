@@ -2,10 +2,7 @@
 
 import asyncio
 import json
-import os
 import random
-import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
@@ -20,9 +17,8 @@ from tests.support.identity import DOMAIN, ROLE, Handler, Proxy, SecuredServer, 
 from tests.support.link import Link
 from tests.support.origin import KEY_ID, SECRET
 from tests.support.processes import eventually
-from tests.support.released import RELEASES, unpack
 from tests.support.serve import Serve, resource
-from tierline.messages.config import Config, DatasetConfig, Role
+from tierline.messages.config import DatasetConfig, Role
 from tierline.origin.s3.sts import WebIdentity
 from tierline.store.errors import AccessDenied, ServiceUnavailable
 
@@ -255,30 +251,3 @@ async def test_a_change_that_the_proxy_refuses_is_known_to_have_failed(opened, p
     with pytest.raises(ServiceUnavailable, match="the proxy answers 403") as caught:
         await opened(credentials=STATIC, proxy=proxy.url).delete("key")
     assert type(caught.value) is ServiceUnavailable
-
-
-OLD_DAEMON = """
-import sys
-from tierline.origin import open_origin
-from tierline.store import StoreError
-from tierline.wire.launch import _parse
-
-for name, dataset in _parse(sys.stdin.buffer.read()).datasets.items():
-    try:
-        open_origin(dataset)
-        print(name, "opens")
-    except StoreError as error:
-        print(name, error.status)
-"""
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_a_released_daemon_loses_only_the_datasets_that_it_has_no_keys_for(release, dataset, tmp_path):
-    pod = {"spec": {"origin": {"s3": {"endpoint": "https://localhost", "bucket": "lake", "podIdentity": True}}}}
-    datasets = {"role": dataset(), "pod": pod, "keys": dataset(credentials=STATIC)}
-    config = Config(namespace="team", key="key", master="", datasets=datasets)
-    text = config.model_dump_json(exclude_none=True)
-    assert Config.model_validate_json(text) == config
-    env = os.environ | {"PYTHONPATH": str(unpack(release, tmp_path / "release") / "operator")}
-    done = subprocess.run([sys.executable, "-c", OLD_DAEMON], input=text, env=env, capture_output=True, text=True)
-    assert done.stdout.splitlines() == ["role 503", "pod 503", "keys opens"], done.stderr

@@ -151,13 +151,13 @@ async def test_a_server_that_stops_first_answers_what_it_has(client):
         assert await slow == "slow"
 
 
-async def test_the_first_release_is_called_over_http_and_seldom_asked_for_a_channel(client):
-    async def first_release(http):
+async def test_a_peer_that_refuses_websockets_is_called_over_http_and_seldom_asked_for_a_channel(client):
+    async def plain_http(http):
         methods.append(http.method)
         return web.Response(body=await http.read(), status=200 if http.method == "POST" else 405)
 
     app, methods = web.Application(), []
-    app.router.add_route("*", "/rpc/{name}", first_release)
+    app.router.add_route("*", "/rpc/{name}", plain_http)
     async with test_utils.TestServer(app) as server:
         for _ in range(50):
             assert await client.call(f"127.0.0.1:{server.port}", ECHO, "hello") == "hello"

@@ -1,18 +1,24 @@
 import asyncio
 import gzip
-import hashlib
-import hmac
 import time
 import tracemalloc
 from contextlib import asynccontextmanager, closing
 
-import aiohttp
 import pytest
-from aiohttp import test_utils, web
 from msgspec import msgpack
 
 from tierline.messages.config import Config, LiveConfig
-from tierline.rpc.calls import SMALL_MESSAGE, Call, Download, Upload, is_length_signed, is_signed, sign, sign_length
+from tierline.rpc.calls import (
+    LENGTH_HEADER,
+    SIGNATURE_HEADER,
+    SMALL_MESSAGE,
+    Call,
+    Download,
+    Upload,
+    is_signed,
+    sign,
+    sign_length,
+)
 from tierline.rpc.client import RpcClient
 from tierline.rpc.server import MAX_MESSAGE
 from tierline.runtime.daemon import open_daemon
@@ -44,10 +50,8 @@ def heard(daemon):
     return texts
 
 
-def first_release_headers(key, name, message):
-    at = int(time.time())
-    digest = hmac.new(key.encode(), f"{name} {at} ".encode() + message, hashlib.sha256).hexdigest()
-    return {"X-Tierline-Signature": f"{at}:{digest}"}
+def signature(key, name, message):
+    return {SIGNATURE_HEADER: sign(key, name, message)}
 
 
 @asynccontextmanager
@@ -164,70 +168,43 @@ async def test_a_message_of_any_length_needs_the_key(daemon, heard, length):
     assert len(heard) == 1
 
 
-async def test_a_large_message_is_sent_once_and_signed_as_the_first_release_expects():
-    requests = []
-
-    async def first_release(http):
-        message, signature = await http.read(), http.headers["X-Tierline-Signature"]
-        at, digest = signature.split(":")
-        assert digest == hmac.new(b"right", f"echo {at} ".encode() + message, hashlib.sha256).hexdigest()
-        requests.append(is_length_signed("right", "echo", len(message), http.query["signed-length"]))
-        return web.Response(body=message)
-
-    app = web.Application()
-    app.router.add_post("/rpc/{name}", first_release)
-    async with test_utils.TestServer(app) as server, RpcClient("right") as client:
-        assert await client.call(f"127.0.0.1:{server.port}", ECHO, LARGE) == LARGE
-    assert requests == [True]
-
-
-@pytest.mark.parametrize(("text", "redirects"), [("hello", 0), (LARGE, 1)], ids=["small", "large"])
-async def test_a_caller_of_the_first_release_is_answered_once(daemon, heard, text, redirects):
-    message = msgpack.encode(text)
-    url, headers = f"http://{daemon.address}/rpc/echo", first_release_headers("right", "echo", message)
-    async with aiohttp.ClientSession() as session, session.post(url, data=message, headers=headers) as response:
-        assert (response.status, await response.read()) == (200, message)
-    assert heard == [text]
-    assert [hop.headers["Location"].partition("?")[0] for hop in response.history] == ["echo"] * redirects
-
-
 @pytest.mark.parametrize(
     "signed", [("wrong", "echo", MAX_MESSAGE), ("right", "take", MAX_MESSAGE), ("right", "echo", 9)]
 )
 async def test_a_wrongly_signed_length_is_refused_before_the_body_comes(daemon, heard, signed):
-    headers = {"Content-Length": MAX_MESSAGE, **first_release_headers("right", "echo", b"")}
-    async with posting(daemon, f"echo?signed-length={sign_length(*signed)}", headers) as (_, status):
+    headers = {"Content-Length": MAX_MESSAGE, **signature("right", "echo", b"")}
+    async with posting(daemon, "echo", headers | {LENGTH_HEADER: sign_length(*signed)}) as (_, status):
         assert await status() == 403
 
 
 @pytest.mark.parametrize(
     ("headers", "refusal"),
     [
-        ({"Content-Length": MAX_MESSAGE, "X-Tierline-Signature": ""}, 403),
-        ({"Content-Length": MAX_MESSAGE, "X-Tierline-Signature": sign("right", "echo", b"", 1)}, 403),
+        ({"Content-Length": SMALL_MESSAGE + 1}, 403),
+        ({"Content-Length": MAX_MESSAGE, LENGTH_HEADER: sign("right", "echo/length", b"%d" % MAX_MESSAGE, 1)}, 403),
         ({"Content-Length": MAX_MESSAGE + 1}, 413),
         ({"Transfer-Encoding": "chunked"}, 403),
         ({"Transfer-Encoding": "chunked", "Content-Length": 1}, 400),
     ],
 )
 async def test_a_call_that_cannot_be_right_is_refused_before_the_body_comes(daemon, heard, headers, refusal):
-    async with posting(daemon, "echo", first_release_headers("right", "echo", b"") | headers) as (_, status):
+    async with posting(daemon, "echo", signature("right", "echo", b"") | headers) as (_, status):
         assert await status() == refusal
 
 
 async def test_a_signed_length_does_not_stand_in_for_the_signature(daemon, heard):
     message = msgpack.encode(LARGE)
-    headers = {"Content-Length": len(message), **first_release_headers("wrong", "echo", message)}
-    async with posting(daemon, f"echo?signed-length={sign_length('right', 'echo', len(message))}", headers) as sent:
+    headers = {"Content-Length": len(message), **signature("wrong", "echo", message)}
+    async with posting(daemon, "echo", headers | {LENGTH_HEADER: sign_length("right", "echo", len(message))}) as sent:
         writer, status = sent
         writer.write(message)
         assert await status() == 403
 
 
-@pytest.mark.parametrize("target", ["echo", "echo?signed-length=0", "take", "unknown"])
+@pytest.mark.parametrize("target", ["echo", "take", "unknown"])
 async def test_a_refused_body_is_not_kept(daemon, heard, target):
     daemon.server.on_upload(TAKE, lambda *_: asyncio.sleep(0, 0))
-    headers = {"Content-Length": MAX_MESSAGE, **first_release_headers("wrong", target, b"")}
+    headers = {"Content-Length": MAX_MESSAGE, **signature("wrong", target, b"")}
     piece = bytes(MAX_MESSAGE // 128)
     tracemalloc.start()
     try:
@@ -245,6 +222,6 @@ async def test_a_body_is_not_decompressed(daemon, heard):
     message = msgpack.encode(LARGE)
     packed = gzip.compress(message)
     headers = {"Content-Length": len(packed), "Content-Encoding": "gzip"}
-    async with posting(daemon, "echo", headers | first_release_headers("right", "echo", message)) as (writer, status):
+    async with posting(daemon, "echo", headers | signature("right", "echo", message)) as (writer, status):
         writer.write(packed)
         assert await status() == 403
