@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from hmac import compare_digest
 
 from tierline.s3.errors import IncompleteBody, InvalidRequest, SignatureDoesNotMatch
@@ -20,10 +20,28 @@ class SignatureChain:
     def __init__(self, key: SigningKey, stamp: bytes, seed: bytes) -> None:
         self._key, self._stamp, self._previous = key, stamp, seed
 
-    def check(self, kind: bytes, hashes: bytes, given: bytes) -> None:
-        self._previous = self._key.sign(self._stamp, self._previous + b"\n" + hashes, ALGORITHM + b"-" + kind)
-        if not compare_digest(self._previous, given):
-            raise SignatureDoesNotMatch("the signature of a chunk of the body is wrong")
+    def sign_chunk(self, sha256: bytes) -> bytes:
+        """`sha256` is that of its bytes, in hexadecimal."""
+        return self._sign(b"-PAYLOAD", EMPTY_HASH + b"\n" + sha256)
+
+    def sign_trailers(self, trailers: Headers) -> bytes:
+        return self._sign(b"-TRAILER", sha256_hex(b"".join(b"%s:%s\n" % pair for pair in sorted(trailers.items()))))
+
+    def _sign(self, kind: bytes, hashes: bytes) -> bytes:
+        self._previous = self._key.sign(self._stamp, self._previous + b"\n" + hashes, ALGORITHM + kind)
+        return self._previous
+
+
+def parse_trailers(lines: Iterable[bytes]) -> tuple[Headers, bytes]:
+    """The trailers, and apart from them their signature."""
+    pairs = (line.partition(b":") for line in lines if line)
+    trailers = {name.strip().lower(): value.strip() for name, _, value in pairs}
+    return trailers, trailers.pop(b"x-amz-trailer-signature", b"")
+
+
+def _check(right: bytes, given: bytes) -> None:
+    if not compare_digest(right, given):
+        raise SignatureDoesNotMatch("the signature of a chunk of the body is wrong")
 
 
 class ChunkDecoder:
@@ -62,12 +80,9 @@ class ChunkDecoder:
         """The trailers."""
         if self._on_line != self._trailer_line or self._line:
             raise IncompleteBody("the aws-chunked body ends before its last chunk")
-        pairs = (line.partition(b":") for line in self._trailers if line)
-        trailers = {name.strip().lower(): value.strip() for name, _, value in pairs}
-        signature = trailers.pop(b"x-amz-trailer-signature", b"")
+        trailers, signature = parse_trailers(self._trailers)
         if self._chain and trailers:
-            signed = b"".join(b"%s:%s\n" % pair for pair in sorted(trailers.items()))
-            self._chain.check(b"TRAILER", sha256_hex(signed), signature)
+            _check(self._chain.sign_trailers(trailers), signature)
         return trailers
 
     def _size_line(self, line: bytes) -> None:
@@ -93,4 +108,4 @@ class ChunkDecoder:
 
     def _check_signature(self) -> None:
         if self._chain:
-            self._chain.check(b"PAYLOAD", EMPTY_HASH + b"\n" + self._hash.hexdigest().encode(), self._signature)
+            _check(self._chain.sign_chunk(self._hash.hexdigest().encode()), self._signature)

@@ -13,6 +13,7 @@ STANDARD_ATTRIBUTES = frozenset(
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"]
 )
 USER_ATTRIBUTE = "x-amz-meta-"
+STORAGE_CLASS = "x-amz-storage-class"
 CONDITIONS = frozenset([b"if-match", b"if-none-match", b"if-modified-since", b"if-unmodified-since", b"if-range"])
 # For agents and mounts, which ask the origin themselves. docs/design/slave.md says what these mean.
 UNCHECKED, KNOWN_SIZE, OPEN = b"x-tierline-unchecked", b"x-tierline-size", b"x-tierline-open"

@@ -7,6 +7,7 @@ from urllib.parse import quote
 from tierline.s3.backend import Backend
 from tierline.s3.context import Call
 from tierline.s3.limits import MAX_PAGE
+from tierline.s3.merging import common_prefix
 from tierline.s3.messages import Reply, whole_number
 from tierline.s3.xml_documents import document, element, escape, fields, timestamp, xml_reply
 from tierline.store import OpenUpload, Page
@@ -77,8 +78,8 @@ async def list_uploads(call: Call) -> Reply:
     # A common prefix has no id and no upload.
     found: dict[tuple[str, str], OpenUpload | None] = {}
     for one in await call.bucket.list_uploads(prefix):
-        if delimiter and (cut := one.key.find(delimiter, len(prefix))) >= 0:
-            found[one.key[: cut + len(delimiter)], ""] = None
+        if common := common_prefix(one.key, prefix, delimiter):
+            found[common, ""] = None
         else:
             found[one.key, one.id] = one
     rest = sorted(place for place in found if (place > (after_key, after_id) if after_id else place[0] > after_key))

@@ -7,11 +7,12 @@ from itertools import groupby
 from typing import Any
 
 from tierline.s3.backend import Bucket, look_up
+from tierline.s3.batch_delete import parse_batch
 from tierline.s3.checksums import ALGORITHMS, checksum_fields
 from tierline.s3.context import Call
-from tierline.s3.errors import EntityTooLarge, InvalidRequest, MalformedXML, not_implemented
+from tierline.s3.errors import EntityTooLarge, InvalidRequest, not_implemented
 from tierline.s3.headers import USER_ATTRIBUTE, attributes_in, bare_etag, is_modified
-from tierline.s3.limits import MAX_ATTRIBUTES, MAX_METADATA, MAX_PAGE, MAX_PUT
+from tierline.s3.limits import MAX_ATTRIBUTES, MAX_METADATA, MAX_PUT
 from tierline.s3.messages import Reply, Request, check_key_length, header_line, split_path
 from tierline.s3.payload import Payload
 from tierline.s3.reads import on_newest_version
@@ -20,10 +21,8 @@ from tierline.s3.xml_documents import (
     DECLARATION,
     XML_TYPE,
     document,
-    element,
     error_document,
     fields,
-    parse,
     timestamp,
     xml_reply,
 )
@@ -69,13 +68,9 @@ async def delete_object(call: Call) -> Reply:
 
 
 async def delete_objects(call: Call) -> Reply:
-    wanted = parse(await Payload(call.request, call.signer.key).document(), "Delete")
-    objects = wanted.findall("Object")
-    if not 0 < len(objects) <= MAX_PAGE or not all(one.findtext("Key") for one in objects):
-        raise MalformedXML(f"a batch delete names from 1 to {MAX_PAGE} keys")
-    if any(detail.tag != "Key" and detail.text not in (None, "null") for one in objects for detail in one):
+    batch = parse_batch(await Payload(call.request, call.signer.key).document())
+    if any(name != "Key" and text not in ("", "null") for one in batch.objects for name, text in one.items()):
         raise not_implemented("deleting by version or on a condition")
-    quiet = wanted.findtext("Quiet", "").strip().lower() == "true"
     turns = asyncio.Semaphore(_DELETES_AT_ONCE)
 
     async def delete(key: str) -> str:
@@ -84,12 +79,12 @@ async def delete_objects(call: Call) -> Reply:
             async with turns:
                 await call.bucket.delete(key)
         except StoreError as error:
-            return element("Error", Key=key, Code=error.code, Message=str(error))
-        return "" if quiet else element("Deleted", Key=key)
+            return batch.outcome(key, error)
+        return batch.outcome(key)
 
     # An origin with real folders keeps a folder's marker for as long as anything is in it.
     results: list[str] = []
-    for _, keys in groupby(sorted((one.findtext("Key", "") for one in objects), key=_contents_first), _contents_first):
+    for _, keys in groupby(sorted((one["Key"] for one in batch.objects), key=_contents_first), _contents_first):
         results += await asyncio.gather(*map(delete, keys))
     return xml_reply(document("DeleteResult", *results))
 

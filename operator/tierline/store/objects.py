@@ -21,7 +21,7 @@ Checksum = str
 
 
 class ObjectInfo(Struct, frozen=True, array_like=True, gc=False):
-    """One version of an object. The ETag has no quotes. A listing leaves `attributes` empty."""
+    """One version of an object. The ETag has no quotes. Of `attributes`, a listing gives only a storage class."""
 
     key: str
     size: int

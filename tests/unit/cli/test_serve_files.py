@@ -14,7 +14,9 @@ TIER = resource("CacheTier", "memory", medium="Memory", capacity="64Mi")
 DATASET = resource("Dataset", "sales", origin=S3)
 SECRET = origin_secret("id", "hush-é")
 TEXT = yaml.safe_dump_all([TIER, DATASET, SECRET], allow_unicode=True)
-ENCODED = {name: base64.b64encode(f"{text}\n".encode()).decode() for name, text in SECRET["stringData"].items()}
+ENCODED = {
+    name: base64.b64encode(f"{text}\n".encode("utf-8-sig")).decode() for name, text in SECRET["stringData"].items()
+}
 EXPORTED = [
     {**TIER, "metadata": {"name": "memory", "uid": "1", "managedFields": []}, "status": {"nodes": 3}},
     DATASET,

@@ -18,6 +18,7 @@ from tierline.cli.files import describe_invalid, read_documents
 from tierline.messages.config import Credentials, DatasetConfig, Role
 from tierline.origin.s3.sts import sts_endpoint
 from tierline.origin.s3.tls import CA_FIELD, origin_ca
+from tierline.secret_values import secret_value
 
 _SUFFIXES = (".yaml", ".yml", ".json")
 _TOKEN_FILE = "AWS_WEB_IDENTITY_TOKEN_FILE"
@@ -139,7 +140,7 @@ def _from_secret(s3: S3Origin, secret: dict[str, Any]) -> tuple[Credentials | No
         if not isinstance(text, str):
             raise ValueError(f"{name} is not text; put it in quotes")
         try:
-            return (text if name in plain else base64.b64decode("".join(text.split()), validate=True).decode()).strip()
+            return secret_value(text if name in plain else base64.b64decode("".join(text.split()), validate=True))
         except ValueError:
             raise ValueError(f"data.{name} is not base64; put a plain value under stringData") from None
 

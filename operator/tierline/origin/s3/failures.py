@@ -9,7 +9,7 @@ import aiohttp
 from tierline.api.dataset import S3Origin as S3Spec
 from tierline.messages.config import Credentials
 from tierline.origin.s3.tls import CA_FIELD
-from tierline.s3 import xml_documents
+from tierline.s3.replies import parse_error
 from tierline.store import StoreError
 from tierline.store.errors import AccessDenied, NoSuchBucket, ServiceUnavailable, SlowDown
 
@@ -29,12 +29,8 @@ class Refusal(NamedTuple):
 
     @staticmethod
     def parse(status: int, text: bytes, secrets: Iterable[str]) -> "Refusal":
-        try:
-            error = xml_documents.parse(text)
-            code, message = error.findtext(".//Code", ""), error.findtext(".//Message", "")
-        except StoreError:
-            code = message = ""
-        return Refusal(status, code[:64], redacted(message, secrets))
+        status, code, message = parse_error(status, text) or (status, "", "")
+        return Refusal(status, code, redacted(message, secrets))
 
     def __str__(self) -> str:
         return ": ".join(filter(None, (self.code or f"HTTP{self.status}", self.message)))

@@ -9,7 +9,6 @@ from here would hide from the caller that the first is still on its way, free to
 
 import asyncio
 import random
-import re
 import time
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
@@ -29,6 +28,8 @@ from tierline.origin.s3.sts import WebIdentity
 from tierline.origin.s3.tls import trusting
 from tierline.rpc.keep_alive import KeepAliveResponse
 from tierline.s3 import sigv4
+from tierline.s3.replies import parse_error
+from tierline.s3.signer import Keys, Signer
 from tierline.store import Body, Chunk, StoreError
 from tierline.store.errors import OutcomeUnknown, ServiceUnavailable, SlowDown
 
@@ -41,10 +42,9 @@ _TIMEOUT = aiohttp.ClientTimeout(connect=_SILENCE, sock_connect=3, sock_read=_SI
 _COMPLETION_TIMEOUT = aiohttp.ClientTimeout(connect=_SILENCE, sock_connect=3, sock_read=600)
 _READ_BUFFER = 64 * 1024
 _MAX_DOCUMENT = 32 * 1024 * 1024
-_LATE_REFUSALS = {b">InvalidPart": 400, b">EntityTooSmall<": 400, b">NoSuchUpload<": 404, b">PreconditionFailed<": 412}
 _PAYLOAD_HASH = "x-amz-content-sha256"
 _NO_CREDENTIALS = "the origin has no credentials: give secretName, roleArn, podIdentity or anonymous: true"
-_signing_key = lru_cache(maxsize=64)(sigv4.SigningKey)
+_signer = lru_cache(maxsize=1024)(Signer)
 
 
 class Answer(NamedTuple):
@@ -159,9 +159,8 @@ class SignedClient:
     async def _exchange(self, query: Query, body: "_Outgoing | None" = None) -> Answer:
         async with self.open(query, body) as response:
             text = await _read_all(response)
-            if late := re.match(rb"\s*(<\?xml[^>]*>)?\s*(<Error[ >].*)", text, re.S):  # a completion, after its 200
-                status = next((status for code, status in _LATE_REFUSALS.items() if code in late[2]), 500)
-                refusal = Refusal.parse(status, late[2], secrets_of(self._last_keys))
+            if parse_error(response.status, text):  # a copy or a completion, after its 200
+                refusal = Refusal.parse(response.status, text, secrets_of(self._last_keys))
                 raise origin_error(refusal, response.headers, self.spec, query.key)
             return Answer(response.headers, text)
 
@@ -233,25 +232,16 @@ class SignedClient:
         headers = {**query.headers, "host": host}
         if not keys:
             return url, headers
-        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())
-        headers["x-amz-date"] = stamp
-        unstated = sigv4.UNSIGNED if "content-length" in headers else sigv4.sha256_hex(b"")
-        payload_hash = headers.setdefault(_PAYLOAD_HASH, unstated.decode()).encode()
-        if keys.session_token:
-            headers["x-amz-security-token"] = keys.session_token.strip()
-        # Proxies in front of an origin may rewrite the other headers.
-        names = sorted(name for name in headers if name.startswith(("host", "x-amz-", "content-md5", "content-type")))
-        lines = [(name.encode(), headers[name].encode()) for name in names]
-        canonical = sigv4.canonical_request(query.method.encode(), path.encode(), parameters, lines, payload_hash)
-        scope = f"{stamp[:8]}/{self.spec.region}/s3/aws4_request"
         # A Secret made with `echo` ends in a line break.
-        key = _signing_key(keys.secret_access_key.strip(), scope.encode())
-        signature = key.sign(stamp.encode(), sigv4.sha256_hex(canonical)).decode()
-        headers["authorization"] = (
-            f"{sigv4.ALGORITHM.decode()} Credential={keys.access_key_id.strip()}/{scope}, "
-            f"SignedHeaders={';'.join(names)}, Signature={signature}"
+        own = Keys(keys.access_key_id.strip(), keys.secret_access_key.strip(), (keys.session_token or "").strip())
+        lines, _, _ = _signer(own, self.spec.region, host.encode()).sign(
+            query.method.encode(),
+            path.encode(),
+            parameters,
+            {name.encode(): value.encode() for name, value in query.headers.items()},
+            sigv4.UNSIGNED if "content-length" in headers else sigv4.EMPTY_HASH,
         )
-        return url, headers
+        return url, {"host": host, **dict(line.split(": ", 1) for line in lines.decode().split("\r\n")[:-1])}
 
 
 async def back_off(failures: int) -> None:

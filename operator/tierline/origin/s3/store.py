@@ -7,13 +7,12 @@ import re
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from datetime import datetime
-from functools import lru_cache, partial
-from urllib.parse import unquote_plus
+from functools import partial
 from weakref import WeakValueDictionary
 from xml.etree.ElementTree import Element
 
 from aiohttp import ClientResponse
+from msgspec.structs import replace
 
 from tierline.bounded_map import BoundedMap
 from tierline.messages.config import DatasetConfig
@@ -28,6 +27,8 @@ from tierline.s3.checksums import Summed
 from tierline.s3.errors import InvalidRange
 from tierline.s3.headers import attributes_in, bare_etag, parse_date
 from tierline.s3.limits import MAX_KEY, MAX_PAGE
+from tierline.s3.merging import common_prefix
+from tierline.s3.replies import parse_facts, parse_listing, parse_result, parse_time
 from tierline.store import (
     ALWAYS,
     Attributes,
@@ -172,15 +173,16 @@ class S3Origin:
         while (room := limit - len(objects) - len(prefixes)) > 0:
             place = {"continuation-token": token} if token else start
             query = Query("GET", parameters=fixed | place | {"max-keys": str(min(room, MAX_PAGE))})
-            listing = _parsed(await self._client.ask(query), "ListBucketResult")
-            found, common = self._entries(listing, prefix)
-            objects += (info for info in found if info.key != after)
+            page = parse_listing((await self._client.ask(query)).body)
+            found = (replace(info, key=self._inside(info.key, prefix)) for info in page.objects)
+            objects += (info for info in found if info.key not in ("", after))
+            common = (self._inside(name, prefix) for name in page.prefixes)
             prefixes += (name for name in common if not after.startswith(name) and name not in prefixes[-1:])
-            if listing.findtext("IsTruncated") != "true":
+            if page.last is None:
                 return Page(objects, prefixes)
-            previous, token = token, listing.findtext("NextContinuationToken")
-            if not token or token == previous:
+            if page.last == token:
                 raise ServiceUnavailable("the origin does not page its listings as ListObjectsV2 does")
+            token = page.last
         last = max([info.key for info in objects[-1:]] + prefixes[-1:], default=after)
         if token:
             self._tokens.put((prefix, delimiter, last), token)
@@ -223,7 +225,7 @@ class S3Origin:
         while True:
             after = {"part-number-marker": str(parts[-1].number)} if parts else {}
             listing = _parsed(await self._client.ask(self._query("GET", key, _naming(upload) | after)))
-            page = [Part(int(one.findtext("PartNumber", "0")), *_facts(one)) for one in listing.findall("Part")]
+            page = [Part(int(one.findtext("PartNumber", "0")), *parse_facts(one)) for one in listing.findall("Part")]
             page = [part for part in page if not parts or part.number > parts[-1].number]
             parts += page
             if not page or listing.findtext("IsTruncated") != "true":
@@ -241,7 +243,9 @@ class S3Origin:
             listing = _parsed(await self._client.ask(Query("GET", parameters=fixed | place)))
             for entry in listing.findall("Upload"):
                 if key := self._inside(entry.findtext("Key", ""), prefix):
-                    uploads.append(OpenUpload(key, entry.findtext("UploadId", ""), _time(entry.findtext("Initiated"))))
+                    uploads.append(
+                        OpenUpload(key, entry.findtext("UploadId", ""), parse_time(entry.findtext("Initiated")))
+                    )
             if listing.findtext("IsTruncated") != "true":
                 return uploads
             last_key, last_id = listing.findtext("NextKeyMarker", ""), listing.findtext("NextUploadIdMarker", "")
@@ -336,20 +340,6 @@ class S3Origin:
             condition.check(key, current)
             yield _demands(Condition.still(current))
 
-    def _entries(self, listing: Element, prefix: str) -> tuple[list[ObjectInfo], list[str]]:
-        encoded = listing.findtext("EncodingType") == "url"
-
-        def inside(name: str) -> str:
-            return self._inside(unquote_plus(name) if encoded else name, prefix)
-
-        objects = []
-        for entry in listing.findall("Contents"):
-            if key := inside(entry.findtext("Key", "")):
-                etag, size, modified = _facts(entry)
-                objects.append(ObjectInfo(key, size, etag, modified))
-        common = (inside(entry.findtext("Prefix", "")) for entry in listing.findall("CommonPrefixes"))
-        return objects, list(filter(None, common))
-
     def _inside(self, name: str, prefix: str) -> str:
         """The name below the Dataset's prefix, or nothing if it is not to be shown."""
         key = name[len(self._prefix) :]
@@ -358,8 +348,8 @@ class S3Origin:
 
 def _past_its_group(after: str, prefix: str, delimiter: str) -> str:
     """Servers differ on where to start when asked to start inside a common prefix."""
-    cut = after.find(delimiter, len(prefix)) if delimiter and after.startswith(prefix) else -1
-    return after if cut < 0 else after[: cut + len(delimiter)] + "\U0010ffff"
+    group = common_prefix(after, prefix, delimiter) if after.startswith(prefix) else ""
+    return group + "\U0010ffff" if group else after
 
 
 def _naming(upload: str) -> dict[str, str]:
@@ -389,22 +379,8 @@ def _etag(headers: Mapping[str, str]) -> str:
     return etag
 
 
-@lru_cache(maxsize=256)  # neighbours in a listing were often written in the same second
-def _time(text: str | None) -> float:
-    return datetime.fromisoformat(text).timestamp() if text else 0.0
-
-
-def _facts(entry: Element) -> tuple[str, int, float]:
-    modified = _time(entry.findtext("LastModified"))
-    return bare_etag(entry.findtext("ETag", "")), int(entry.findtext("Size") or 0), modified
-
-
-def _parsed(answer: Answer, root: str = "") -> Element:
-    """Servers do not agree on the root element's name, but for that of a listing."""
-    try:
-        return xml_documents.parse(answer.body, root)
-    except StoreError as error:
-        raise ServiceUnavailable(f"the origin does not answer as S3 does: {error}") from error
+def _parsed(answer: Answer) -> Element:
+    return parse_result(answer.body)
 
 
 def _offset_of(response: ClientResponse, info: ObjectInfo, start: int) -> int:
