@@ -140,7 +140,9 @@ def _from_secret(s3: S3Origin, secret: dict[str, Any]) -> tuple[Credentials | No
         if not isinstance(text, str):
             raise ValueError(f"{name} is not text; put it in quotes")
         try:
-            return secret_value(text if name in plain else base64.b64decode("".join(text.split()), validate=True))
+            return secret_value(
+                text if name in plain else base64.b64decode("".join(text.split()), validate=True).decode()
+            )
         except ValueError:
             raise ValueError(f"data.{name} is not base64; put a plain value under stringData") from None
 
