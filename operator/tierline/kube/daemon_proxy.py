@@ -13,6 +13,7 @@ from tierline.kube.kinds import POD, SECRET, SERVICE, Manifest, Resources
 from tierline.kube.port_forward import NotForwarded, PortForwardConnector
 from tierline.kube.source import DEFAULT_SOURCE, Source
 from tierline.rpc.client import RpcClient
+from tierline.secret_values import secret_value
 
 
 def service_address(service: str, namespace: str, port: int = names.RPC_PORT) -> str:
@@ -21,9 +22,9 @@ def service_address(service: str, namespace: str, port: int = names.RPC_PORT) ->
 
 
 def secret_text(secret: Manifest | None, field: str) -> str:
-    """Without the line end that `echo` or an editor leaves. Empty if it is not there."""
+    """Empty if it is not there."""
     encoded = ((secret or {}).get("data") or {}).get(field, "")
-    return base64.b64decode(encoded).decode("utf-8-sig", errors="replace").strip()
+    return secret_value(base64.b64decode(encoded).decode(errors="replace"))
 
 
 async def read_key(kube: Kube, namespace: str) -> str:
