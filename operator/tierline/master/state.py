@@ -90,10 +90,7 @@ class CacheState:
             node_tier.cache.capacity = report.tiers[node_tier.tier].capacity
         for change in report.holdings:
             self._apply_change(node, change)
-        for version in report.open:
-            self.evictor.replaced.note_open(version)
-            if entry := self.catalog.exact(version):
-                self.usage.note_open(entry)
+        self._note_open(report.open)
         self._limit.enforce(node, self.nodes.values())
         for block in report.fetching:
             if block in node.expected:
@@ -204,6 +201,12 @@ class CacheState:
         del self.nodes[node.name]
         self._directory.expire(node, math.inf)
         self._needs_sweep |= any(node_tier.cache.used for node_tier in node.by_speed)
+
+    def _note_open(self, versions: list[Version]) -> None:
+        for version in versions:
+            self.evictor.replaced.note_open(version)
+            if entry := self.catalog.exact(version):
+                self.usage.note_open(entry)
 
     def _apply_change(self, node: Node, change: HoldingChange) -> None:
         version, index, node_tier = change.version, change.index, node.tiers.get(change.tier)

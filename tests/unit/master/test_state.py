@@ -215,10 +215,19 @@ def test_a_drop_whose_order_was_lost_is_ordered_again(monkeypatch):
     state, (slave,) = state_of(1, {"memory": 1})
     slave.read(version("a"))
     state.invalidate(Invalidate("data", ["a"]))
-    assert state.nodes["n1"].outbox.take() == [Order(version("a"), 0, "memory")]
+    assert state.nodes["n1"].outbox.take() == [Order(version("a"), 0, "memory", replaced=True)]
     pass_time(monkeypatch, 4)
     slave.report()
     assert slave.keys() == set()
+
+
+def test_an_object_that_a_mount_has_open_is_evicted_last():
+    state, (slave,) = state_of(1, {"memory": 2}, policy="LRU")
+    slave.read(version("open"))
+    state.usage.note_open(state.catalog.exact(version("open")))
+    for key in "abc":
+        slave.read(version(key))
+    assert slave.keys() == {"open", "c"}
 
 
 async def test_a_silent_slave_is_forgotten(monkeypatch):
