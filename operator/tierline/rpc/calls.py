@@ -75,6 +75,14 @@ def is_signed(key: str, name: str, message: bytes | memoryview, signature: str) 
     return at is not None and hmac.compare_digest(signature, sign(key, name, message, at))
 
 
+def signatures(key: str, name: str, message: bytes) -> dict[str, str]:
+    """The headers that a call needs."""
+    headers = {SIGNATURE_HEADER: sign(key, name, message)}
+    if len(message) > SMALL_MESSAGE:
+        headers[LENGTH_HEADER] = sign_length(key, name, len(message))
+    return headers
+
+
 def sign_length(key: str, name: str, length: int) -> str:
     return sign(key, f"{name}/length", b"%d" % length)
 

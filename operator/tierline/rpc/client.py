@@ -10,7 +10,6 @@ import aiohttp
 from msgspec import DecodeError, msgpack
 
 from tierline.rpc.calls import (
-    LENGTH_HEADER,
     REQUEST_HEADER,
     SIGNATURE_HEADER,
     SMALL_MESSAGE,
@@ -21,7 +20,7 @@ from tierline.rpc.calls import (
     Request,
     Upload,
     sign,
-    sign_length,
+    signatures,
 )
 from tierline.rpc.channel import CHANNEL, Channel
 from tierline.rpc.keep_alive import KeepAliveResponse
@@ -181,15 +180,13 @@ class RpcClient:
         size: int | None = None,
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         message = msgpack.encode(request)
-        headers = {SIGNATURE_HEADER: sign(self.key, name, message)}
+        headers = signatures(self.key, name, message)
         if self.draining(address):
             headers["Connection"] = "close"
         if body is not None:
             headers[REQUEST_HEADER] = base64.b64encode(message).decode()
         if size:
             headers["Content-Length"] = str(size)
-        if len(message) > SMALL_MESSAGE:
-            headers[LENGTH_HEADER] = sign_length(self.key, name, len(message))
         data = message if body is None else body
         try:
             async with await self._send(address, f"/rpc/{name}", headers, data, limits) as response:
