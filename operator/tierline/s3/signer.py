@@ -45,8 +45,8 @@ class Moment(Struct):
 
 
 class Signer:
-    def __init__(self, keys: Keys, region: str, host: bytes) -> None:
-        self._keys, self._region, self._host = keys, region.encode(), host
+    def __init__(self, keys: Keys, region: str, host: bytes, service: str = "s3") -> None:
+        self._keys, self._scope, self._host = keys, f"{region}/{service}/aws4_request".encode(), host
         self._moment: Moment | None = None
 
     def sign(
@@ -79,7 +79,7 @@ class Signer:
     def _now(self) -> Moment:
         keys, second, last = self._keys, int(time.time()), self._moment
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(second)).encode()
-        scope = b"%s/%s/s3/aws4_request" % (stamp[:8], self._region)
+        scope = b"%s/%s" % (stamp[:8], self._scope)
         key = last.key if last and last.key.scope == scope else SigningKey(keys.secret, scope)
         headers = {b"x-amz-date": stamp} | ({b"x-amz-security-token": keys.token.encode()} if keys.token else {})
         credential, of_read = b"%s/%s" % (keys.id.encode(), scope), {PAYLOAD_HASH: UNSIGNED, **headers}
