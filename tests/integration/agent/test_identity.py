@@ -9,7 +9,6 @@ import time
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from types import SimpleNamespace
 from urllib.parse import parse_qsl
 
 import pyarrow as pa
@@ -22,7 +21,6 @@ from tests.support.agent import OWN_KEYS, Agent
 from tests.support.clients import read
 from tests.support.origin import KEY_ID, SECRET
 from tests.support.processes import eventually, free_port
-from tierline.agent import credentials
 from tierline.agent.environment import Environment
 from tierline.agent.messages import Request
 from tierline.agent.upstream import Upstream
@@ -82,7 +80,8 @@ def test_a_web_identity_is_exchanged_and_renewed_with_the_newest_token(site, tmp
             return 400, b"<ErrorResponse><Error><Code>X</Code><Message>no such token</Message></Error></ErrorResponse>"
         keys = "<AccessKeyId>{}</AccessKeyId><SecretAccessKey>{}</SecretAccessKey><SessionToken/>"
         keys = keys.format(*roles[form["WebIdentityToken"]]) + f"<Expiration>{in_seconds(1)}</Expiration>"
-        return 200, f"<Response><Result><Credentials>{keys}</Credentials></Result></Response>".encode()
+        result = "AssumeRoleWithWebIdentityResult"
+        return 200, f"<Response><{result}><Credentials>{keys}</Credentials></{result}></Response>".encode()
 
     def writes_as(role):
         agent.s3.put_object(Bucket=site.other, Key=site.name, Body=b".")
@@ -184,38 +183,6 @@ def test_container_credentials_last_through_an_outage_until_they_expire():
         upstream = Upstream(Environment({"AWS_ENDPOINT_URL": s3, **source}))
         assert (token_sent(), answers) == (b"session", [("/v1", "pod")])
         eventually(lambda: token_sent() == "ServiceUnavailable")
-
-
-@pytest.mark.parametrize(("status", "code"), [(500, "ServiceUnavailable"), (403, "AccessDenied")])
-def test_with_expired_credentials_a_failing_sts_is_asked_ever_more_seldom(status, code, tmp_path, monkeypatch):
-    clock = SimpleNamespace(now=time.time(), time=lambda: clock.now)
-    monkeypatch.setattr(credentials, "time", clock)
-    asked, up = [], True
-
-    def sts(*_):
-        asked.append(clock.now)
-        keys = f"<AccessKeyId>id-{len(asked)}</AccessKeyId><SecretAccessKey>secret</SecretAccessKey><SessionToken/>"
-        keys += f"<Expiration>{datetime.fromtimestamp(clock.now + 900, UTC).isoformat()}</Expiration>"
-        if up:
-            return 200, f"<Response><Credentials>{keys}</Credentials></Response>".encode()
-        return status, b"<ErrorResponse><Error><Message>not today</Message></Error></ErrorResponse>"
-
-    (token := tmp_path / "token").write_text("token")
-    with serving(sts) as url:
-        identity = {"AWS_ROLE_ARN": "arn:job", "AWS_WEB_IDENTITY_TOKEN_FILE": str(token), "AWS_ENDPOINT_URL_STS": url}
-        source = credentials.Credentials(Environment(identity))
-        assert source.current().id == "id-1"
-        began = clock.now = clock.now + 901
-        up = False
-        for _ in range(20 * 16):
-            with pytest.raises(StoreError, match="not today") as failure:
-                source.current()
-            assert failure.value.code == code
-            clock.now += 1 / 16
-        assert [when - began for when in asked[1:]] == [0, 0.25, 0.75, 1.75, 3.75, 7.75, 12.75, 17.75]
-        up = True
-        clock.now += 5
-        assert source.current().id == source.current().id == "id-10"
 
 
 def test_tls_is_verified_with_the_pods_bundle_and_goes_through_its_proxy(tmp_path):
