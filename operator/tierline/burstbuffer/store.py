@@ -153,6 +153,10 @@ class BurstBufferStore:
     async def delete(self, key: str) -> None:
         await self._ask(flusher.DELETE, Write(self._dataset, key))
 
+    async def has_record(self, key: str) -> bool:
+        """Whether a journal holds a write of the key that the origin may lack."""
+        return (await self._find(key)).pending
+
     async def settle(self, key: str) -> None:
         """Return once no earlier write of the key is left in any journal."""
         async with self._at_owner(key) as address:
