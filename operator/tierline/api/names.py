@@ -22,6 +22,7 @@ MOUNT_STAGING = f"{GROUP}/mount-staging"
 ABANDON_UNFLUSHED = f"{GROUP}/abandon-unflushed"
 PLAN = f"{GROUP}/plan"
 REPLACED_ENV = f"{GROUP}/replaced-env"
+WARNINGS = f"{GROUP}/warnings"
 GATED_AT = f"{GROUP}/gated-at"
 # Kubernetes puts this on each pod of an Indexed Job.
 COMPLETION_INDEX = "batch.kubernetes.io/job-completion-index"

@@ -24,7 +24,7 @@ VOLUME = "tierline-scratch"
 def mount_scratch(pod: Manifest, namespace: str, tiers: Mapping[str, CacheTierSpec], learned: ScratchStatus) -> None:
     """Give each container of a pod that asks for one the pod's directory, on the tier that suits its job class.
 
-    The containers must already have the pod's UID in `TIERLINE_ACCESS_KEY_ID`. A `ValueError` refuses the pod.
+    The containers must get the pod's UID in `TIERLINE_ACCESS_KEY_ID`. A `ValueError` refuses the pod.
     """
     annotations, spec = pod["metadata"]["annotations"], pod["spec"]
     if (path := annotations.get(names.SCRATCH)) is None:

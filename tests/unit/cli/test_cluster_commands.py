@@ -17,6 +17,7 @@ from tierline.cli.cluster.doctor_findings import FIXES, diagnose
 from tierline.cli.cluster.locate import places, print_places
 from tierline.cli.cluster.overview import overview
 from tierline.cli.cluster.overview_tables import print_overview
+from tierline.controller.pods.variables import POD_UID, STAND_IN_KEYS
 from tierline.controller.status.obstacles import refused
 from tierline.kube import kinds
 from tierline.kube.client import KubeError
@@ -101,7 +102,7 @@ def pod(name, opted_in=True, age=600, **spec):
         "kind": "Pod",
         "metadata": {"name": name, "creationTimestamp": stamp(NOW - age), **marks},
         "spec": {
-            "containers": [{"env": [{"name": "TIERLINE_ENDPOINT"}]}],
+            "containers": [{"name": "proxy"}, {"name": "main", "env": [POD_UID]}],
             "schedulerName": "default-scheduler",
             **spec,
         },
@@ -145,6 +146,43 @@ def test_doctor_names_the_problem_and_the_fix(facts, subject, fix):
 def test_doctor_finds_nothing_wrong_with_a_healthy_namespace_that_may_not_see_the_release():
     found = findings(denied={"the release": "forbidden"}, pods=[pod("a", nodeName="n1")])
     assert [one.level for one in found] == ["ok", "ok", "ok", "skipped"]
+
+
+def warnings(**facts):
+    return {one.subject: f"{one.message}; {one.fix}" for one in findings(**facts) if one.level == "warning"}
+
+
+def test_doctor_names_what_still_has_the_former_defaults():
+    former = [dataset("a", maxStaleness="60s"), dataset("b", maxStaleness="1m"), profile("old", inject="direct")]
+    chosen = [dataset("c", maxStaleness="1h"), profile("new", inject="none")]
+    found = warnings(resources=[*RESOURCES, *map(stored, former + chosen)])
+    assert list(found) == ["Dataset a and 1 more", "SchedulingProfile old"]
+    assert "maxStaleness: 0s" in found["Dataset a and 1 more"]
+
+
+KEYS = [{"name": "AWS_ACCESS_KEY_ID", "value": "own"}]
+GRANTS = {
+    "with keys": (KEYS, {}, True),
+    "with keys that were replaced": ([], {names.REPLACED_ENV: "AWS_ACCESS_KEY_ID"}, True),
+    "with no identity": (STAND_IN_KEYS, {}, False),
+    "granted": (KEYS, {names.DATASETS: "sales"}, False),
+    "granted by its inputs": (KEYS, {names.INPUTS: "s3://sales/{index}"}, False),
+    "with the namespace's key": (KEYS, {names.INJECT: "direct"}, False),
+}
+
+
+@pytest.mark.parametrize(("env", "annotations", "named"), GRANTS.values(), ids=list(GRANTS))
+def test_doctor_names_a_pod_that_uses_a_datasets_name_with_no_grant(env, annotations, named):
+    reader = pod("a", nodeName="n1", containers=[{"name": "main", "args": ["s3://sales/a"], "env": [POD_UID, *env]}])
+    reader["metadata"]["annotations"] = annotations
+    assert (f'{names.DATASETS}: "sales"' in warnings(pods=[reader]).get("Pod a", "")) == named
+
+
+def test_doctor_repeats_what_admission_told_a_pods_controller():
+    pods = [pod(name, nodeName="n1") for name in "ab"]
+    for one in pods:
+        one["metadata"]["annotations"] = {names.WARNINGS: "s3://lake goes past the cache"}
+    assert warnings(pods=pods) == {"Pod a and 1 more": "s3://lake goes past the cache; "}
 
 
 def test_doctor_quotes_the_refusal_of_the_releases_own_pods():

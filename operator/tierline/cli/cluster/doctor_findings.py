@@ -7,8 +7,10 @@ from typing import Literal
 from tierline.api import names
 from tierline.api.profile import SchedulingProfileSpec
 from tierline.api.status import Reason
+from tierline.cli.cluster.doctor_answers import surprises
 from tierline.cli.cluster.doctor_facts import Facts, has_ended
 from tierline.cli.cluster.overview import readiness
+from tierline.controller.pods.variables import POD_UID
 from tierline.controller.status.obstacles import FIX, refusal_of
 from tierline.controller.status.workloads import is_ready, pod_trouble
 from tierline.kube import kinds
@@ -67,7 +69,7 @@ def diagnose(facts: Facts) -> list[Finding]:
     if not facts.definitions:
         return [Finding("problem", "CRDs", "Tierline's CRDs are not in this cluster", _INSTALL)]
     skipped = [Finding("skipped", what, why) for what, why in facts.denied.items()]
-    checks = _cluster, _release, _resources, _cache, _plugin, _workloads
+    checks = _cluster, _release, _resources, _cache, _plugin, _workloads, _answers
     return [*(finding for check in checks for finding in check(facts)), *skipped]
 
 
@@ -191,6 +193,14 @@ def _workloads(facts: Facts) -> Iterator[Finding]:
         yield Finding("problem", _subject(items), message, fix)
 
 
+def _answers(facts: Facts) -> Iterator[Finding]:
+    found: dict[tuple[str, str], list[Manifest]] = {}
+    for item, message, fix in surprises(facts):
+        found.setdefault((message, fix), []).append(item)
+    for (message, fix), items in found.items():
+        yield Finding("warning", _subject(items), message, fix)
+
+
 def _job_trouble(job: Manifest) -> tuple[str, str] | None:
     def marks(meta: Manifest) -> set[str]:
         return {*meta.get("labels", {}), *meta.get("annotations", {})} & {names.PROFILE_LABEL, names.INPUTS}
@@ -208,7 +218,7 @@ def _pod_trouble(pod: Manifest, facts: Facts) -> tuple[str, str] | None:
         if names.INPUTS in meta.get("annotations", {}):
             return "declares inputs, but has not opted in", f"add the label {names.PROFILE_LABEL}: default"
         return None
-    if not any(one["name"] == "TIERLINE_ENDPOINT" for one in pod["spec"]["containers"][0].get("env", [])):
+    if not any(POD_UID in one.get("env", []) for one in pod["spec"]["containers"]):
         return "got its label, or Tierline, only after it was created", "delete it, so that it is made anew"
     specs = (
         one["spec"]

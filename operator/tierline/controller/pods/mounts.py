@@ -16,7 +16,7 @@ from tierline.api.mounts import (
     parse_mounts,
 )
 from tierline.api.units import parse_size
-from tierline.controller.manifests.common import DISPOSABLE_VOLUMES
+from tierline.controller.pods.sidecar import add_arguments, add_empty_dir
 from tierline.kube import kinds
 from tierline.kube.client import Kube
 from tierline.kube.kinds import Manifest
@@ -75,20 +75,14 @@ def add_mounts(pod: Manifest, containers: list[Manifest], agent: Manifest, datas
     if spec.get("hostUsers") is False:
         raise ValueError(f"{names.MOUNT} does not work in a pod with hostUsers: false")
     staging = _staging_size(annotations)
-    volumes = [{"name": AGENT_VOLUME, "emptyDir": {"sizeLimit": f"{(staging + _SLACK) // 1024**2}Mi"}}]
+    add_empty_dir(pod, agent, AGENT_VOLUME, AGENT_FOLDER, f"{(staging + _SLACK) // 1024**2}Mi")
     for name, mount in zip(VOLUMES, mounts, strict=False):
         attributes = {"volumeAttributes": dict([READ_ONLY])} if _is_read_only(mount, datasets) else {}
-        volumes.append({"name": name, "csi": {"driver": names.CSI_DRIVER, **attributes}})
+        spec["volumes"].append({"name": name, "csi": {"driver": names.CSI_DRIVER, **attributes}})
         for container in containers:
             _add_to(container, name, mount)
-    spec["volumes"] = [*(spec.get("volumes") or []), *volumes]
-
-    # The kubelet would expand $(NAME) in an argument.
-    agent["args"] += [f"--staging-size={staging}", *(f"--mount={mount.url}".replace("$", "$$") for mount in mounts)]
-    agent["volumeMounts"].append({"name": AGENT_VOLUME, "mountPath": AGENT_FOLDER})
+    add_arguments(agent, [f"--staging-size={staging}", *(f"--mount={mount.url}" for mount in mounts)])
     agent["lifecycle"]["postStart"]["exec"]["command"].append(f"{AGENT_FOLDER}/{READY_SOCKET}")
-    disposable = [name for name in annotations.get(DISPOSABLE_VOLUMES, "").split(",") if name not in ("", AGENT_VOLUME)]
-    annotations[DISPOSABLE_VOLUMES] = ",".join([*disposable, AGENT_VOLUME])
 
 
 def _is_read_only(mount: Mount, datasets: Mapping[str, DatasetSpec]) -> bool:

@@ -1,4 +1,4 @@
-"""What happens to a pod that opts in: it is checked, pointed at its namespace's endpoint, and gated."""
+"""What happens to a pod that opts in: it is checked, pointed at its namespace's cache, and gated."""
 
 import copy
 import difflib
@@ -13,12 +13,16 @@ from tierline.api.profile import Injection
 from tierline.api.texts import ABSOLUTE_PATH
 from tierline.api.tier import CacheTierSpec
 from tierline.controller.pods import sidecar
+from tierline.controller.pods.environment import Environment, Sources
+from tierline.controller.pods.grants import bucket_warnings, granted_by, parse_datasets
+from tierline.controller.pods.identity import Casting, cast, untouched
 from tierline.controller.pods.mounts import add_mounts, mounts_of, remove_mounts
-from tierline.controller.pods.variables import point_directly, put_first, tierline_variables
+from tierline.controller.pods.variables import CACHE_BY_AGENT, cache_variables, point_directly, put_in, take_out
 from tierline.controller.scratch import VOLUME as SCRATCH_VOLUME
 from tierline.controller.scratch import mount_scratch
 from tierline.controller.settings import Settings
 from tierline.kube.kinds import Manifest
+from tierline.messages.agent import first_routes
 from tierline.messages.scratch import ScratchStatus
 
 _CHOICES = {
@@ -26,9 +30,18 @@ _CHOICES = {
     names.DISK_USE: ("temporary", "permanent"),
     names.INJECT: get_args(Injection),
 }
-_SETTABLE = (names.INPUTS, names.JOB_CLASS, names.SCRATCH, names.MOUNT, names.MOUNT_STAGING, *_CHOICES)
+_SETTABLE = (
+    names.INPUTS,
+    names.JOB_CLASS,
+    names.SCRATCH,
+    names.MOUNT,
+    names.MOUNT_STAGING,
+    names.DATASETS,
+    names.IDENTITY_FROM,
+    *_CHOICES,
+)
 # Tierline's own notes, which a pod has if it was copied from another.
-_WRITTEN = (names.PLAN, names.GATED_AT, names.REPLACED_ENV)
+_WRITTEN = (names.PLAN, names.GATED_AT, names.REPLACED_ENV, names.WARNINGS)
 
 
 @dataclass(frozen=True)
@@ -44,11 +57,15 @@ class Circumstances:
     tiers: dict[str, CacheTierSpec] = field(default_factory=dict)
     scratch: ScratchStatus = field(default_factory=ScratchStatus)
     # Its profile's choice, which its own annotation overrides.
-    inject: str = "direct"
-    # The next three matter only to a pod with an agent.
+    inject: str = "agent"
+    # The rest matter only to a pod with an agent.
     settings: Settings = field(default_factory=lambda: Settings("tierline"))
-    source_keys: sidecar.SourceKeys = field(default_factory=dict)
+    sources: Sources = field(default_factory=dict, repr=False)
     datasets: dict[str, DatasetSpec] = field(default_factory=dict)
+    # The Datasets whose origin may lack acknowledged writes.
+    buffered: frozenset[str] = frozenset()
+    # With neither a tier nor a Dataset there is no key, and an agent would never start.
+    has_cache: bool = True
 
 
 def check_marks(pod: Manifest) -> None:
@@ -70,6 +87,8 @@ def check_marks(pod: Manifest) -> None:
         raise ValueError(f"{names.JOB_CLASS} must be one line of 1 to 253 characters")
     if not ABSOLUTE_PATH.accepts(annotations.get(names.SCRATCH, "/unset")):
         raise ValueError(f"{names.SCRATCH} {ABSOLUTE_PATH.message}")
+    if names.DATASETS in annotations:
+        parse_datasets(annotations[names.DATASETS])
     mounts_of(pod)
 
 
@@ -92,38 +111,65 @@ def admit(given: Manifest, circumstances: Circumstances) -> tuple[Manifest, list
     pod, namespace = copy.deepcopy(given), circumstances.namespace
     spec, before, inject = pod["spec"], pod["metadata"].get("annotations") or {}, injection_of(given, circumstances)
     annotations = pod["metadata"]["annotations"] = {name: before[name] for name in before if name not in _WRITTEN}
-    earlier_agent = sidecar.take_agent(spec)
-    containers = [*spec.get("initContainers", []), *spec["containers"]]
-    ours = tierline_variables(namespace)
-    pointed = [one for one in containers if all(variable in (one.get("env") or []) for variable in ours)]
+    sidecar.remove_agent(spec)
+    containers = [*spec["containers"], *spec.get("initContainers", [])]
+    pointed = [one for one in containers if take_out(one)]
     again = bool(pointed) and names.PLAN not in before
     containers = pointed if again else containers
     remove_mounts(spec, containers)
-    first = next((one for one in spec["containers"] if one in containers), spec["containers"][0])
-    endpoints = sidecar.former_endpoints(first, earlier_agent, namespace)
-    replaced = told = set(filter(None, before.get(names.REPLACED_ENV, "").split(", ") if again else ()))
-    for container in containers:
-        if inject == "direct":
-            replaced = replaced | point_directly(container, namespace)
-        elif inject == "agent":
-            sidecar.point_at_agent(container, namespace, circumstances.source_keys)
-        else:
-            put_first(container, ours)
-    if replaced:
-        annotations[names.REPLACED_ENV] = ", ".join(sorted(replaced))
     if circumstances.job_class:
         annotations.setdefault(names.JOB_CLASS, circumstances.job_class)
     if not (again and any(volume["name"] == SCRATCH_VOLUME for volume in spec.get("volumes") or [])):
         mount_scratch(pod, namespace, circumstances.tiers, circumstances.scratch)
-    if (mounts := mounts_of(pod)) or inject == "agent":
-        agent = sidecar.add_agent(spec, first, namespace, circumstances.settings, bool(mounts))
-        if inject == "agent":
-            sidecar.take_s3(agent, spec, first, endpoints)
+
+    casting, mounts = _cast(pod, containers, inject, circumstances), mounts_of(pod)
+    if casting.served or mounts:
+        agent = sidecar.add_agent(spec, casting.lead.container, namespace, circumstances.settings, bool(mounts))
+        if casting.served:
+            _serve(pod, agent, casting, circumstances)
         # Last, so that the agent is never given a file of a mount that it serves.
         if mounts:
             add_mounts(pod, containers, agent, circumstances.datasets)
+    replaced = told = set(filter(None, before.get(names.REPLACED_ENV, "").split(", ") if again else ()))
+    for container in containers:
+        if inject == "direct":
+            replaced = replaced | point_directly(container, namespace)
+        elif inject == "none":
+            put_in(container, cache_variables(namespace))
+        elif all(container is not one.container for one in casting.served):
+            put_in(container, CACHE_BY_AGENT if casting.served else [])
+    # On the host's network ClusterFirst means the node's own DNS, which does not know the slaves.
+    if spec.get("hostNetwork") and (mounts or inject == "direct") and spec.get("dnsPolicy") in (None, "ClusterFirst"):
+        spec["dnsPolicy"] = "ClusterFirstWithHostNet"
     _gate(pod, circumstances)
-    return pod, [replacement_warning(", ".join(sorted(replaced - told)))] if replaced - told else []
+
+    notes = {names.REPLACED_ENV: ", ".join(sorted(replaced)), names.WARNINGS: "\n".join(casting.warnings)}
+    annotations |= {name: note for name, note in notes.items() if note}
+    warned = before.get(names.WARNINGS, "").splitlines() if again else []
+    warnings = [warning for warning in casting.warnings if warning not in warned]
+    return pod, warnings + ([replacement_warning(", ".join(sorted(replaced - told)))] if replaced - told else [])
+
+
+def _cast(pod: Manifest, containers: list[Manifest], inject: str, circumstances: Circumstances) -> Casting:
+    seen = [Environment.of(one, circumstances.sources) for one in containers]
+    if inject != "agent":
+        return Casting(seen[0])
+    casting = cast(pod, seen, circumstances.namespace)
+    if not circumstances.has_cache:
+        return untouched(casting.lead, f"the namespace {circumstances.namespace} had no CacheTier or Dataset")
+    return casting
+
+
+def _serve(pod: Manifest, agent: Manifest, casting: Casting, circumstances: Circumstances) -> None:
+    annotations, namespace, datasets = pod["metadata"]["annotations"], circumstances.namespace, circumstances.datasets
+    granted = granted_by(annotations)
+    for one in casting.served:
+        sidecar.spare_loopback(one)
+    routes = first_routes(namespace, datasets, circumstances.buffered, granted)
+    sidecar.take_s3(pod, agent, casting.lead, granted, routes)
+    for one in casting.served:
+        sidecar.point_at_agent(one)
+    casting.warnings.extend(bucket_warnings(casting, annotations, datasets, namespace))
 
 
 def replacement_warning(replaced: str) -> str:

@@ -80,7 +80,7 @@ class OverdueGates:
             before is None
             and pod
             and _profile_of(pod) is not None
-            and names.REPLACED_ENV in pod["metadata"]["annotations"]
+            and pod["metadata"]["annotations"].keys() & {names.REPLACED_ENV, names.WARNINGS}
         ):
             owner = controller_of(pod)
             if owner and all(controller_of(other) != owner for other in self._untold):
@@ -91,9 +91,13 @@ class OverdueGates:
             pod = self._untold.popleft()
             owner = controller_of(pod)
             about = {**owner, "metadata": {**owner, "namespace": pod["metadata"]["namespace"]}}
-            message = replacement_warning(pod["metadata"]["annotations"][names.REPLACED_ENV])
-            once = f"tierline-env-{owner['uid']}"
-            await record_event(self._kube, about, "EnvReplaced", message, source=EVENT_SOURCE, warning=True, name=once)
+            notes = pod["metadata"]["annotations"]
+            if names.REPLACED_ENV in notes:
+                reason, message = "EnvReplaced", replacement_warning(notes[names.REPLACED_ENV])
+            else:
+                reason, message = "AdmissionWarning", notes[names.WARNINGS].replace("\n", ". Also, ")
+            once = f"tierline-{reason.lower()}-{owner['uid']}"
+            await record_event(self._kube, about, reason, message, source=EVENT_SOURCE, warning=True, name=once)
 
 
 def _profile_of(pod: Manifest) -> str | None:
@@ -103,7 +107,7 @@ def _profile_of(pod: Manifest) -> str | None:
 
 def _essentials(pod: Manifest) -> Manifest:
     notes = pod["metadata"].get("annotations", {})
-    kept = {name: notes[name] for name in (names.GATED_AT, names.REPLACED_ENV) if name in notes}
+    kept = {name: notes[name] for name in (names.GATED_AT, names.REPLACED_ENV, names.WARNINGS) if name in notes}
     gates = pod["spec"].get("schedulingGates", [])
     return {
         **pod,

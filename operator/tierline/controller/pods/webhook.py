@@ -1,6 +1,7 @@
 """Looks up what the admission of a pod depends on."""
 
 import asyncio
+import base64
 import re
 import time
 from contextlib import suppress
@@ -13,9 +14,9 @@ from tierline.api.dataset import DatasetSpec
 from tierline.api.profile import SchedulingProfileSpec
 from tierline.api.resources import CacheTier, Dataset, SchedulingProfile
 from tierline.bounded_map import BoundedMap
+from tierline.controller.pods.environment import Sources, sources_of
 from tierline.controller.pods.mounts import check_plugin, mounts_of
 from tierline.controller.pods.mutate import Circumstances, admit, check_marks, injection_of
-from tierline.controller.pods.sidecar import SourceKeys, capture_warnings, sources_of
 from tierline.controller.reconcile.cluster_state import ClusterState
 from tierline.controller.reconcile.node_groups import usable_tiers
 from tierline.kube import kinds
@@ -28,8 +29,8 @@ from tierline.rpc.calls import Empty
 from tierline.rpc.client import RpcClient
 from tierline.store import StoreError
 
-_REMEMBERED_JOBS = 4096
-_SOURCE_KINDS = {"secretRef": kinds.SECRET, "configMapRef": kinds.CONFIG_MAP}
+_REMEMBERED = 4096
+_SOURCE_KINDS = {"secret": kinds.SECRET, "configMap": kinds.CONFIG_MAP}
 _OBJECT_NAME = re.compile("[a-z0-9][-a-z0-9.]*").fullmatch
 
 
@@ -43,12 +44,20 @@ async def read_profile(kube: Kube, namespace: str, name: str) -> SchedulingProfi
     return SchedulingProfile.model_validate(found, extra="ignore").spec if found else None
 
 
+def _texts(kind: str, source: Manifest) -> dict[str, str]:
+    data: dict[str, str] = source.get("data") or {}
+    if kind == "secret":
+        return {key: base64.b64decode(value).decode(errors="replace") for key, value in data.items()}
+    return data
+
+
 class Webhook:
     """It reads the API server itself, so a resource applied just before the pod counts, on either replica."""
 
     def __init__(self, cluster: ClusterState) -> None:
         self._cluster, self._kube = cluster, cluster.kube
-        self._classes: BoundedMap[str, str] = BoundedMap(_REMEMBERED_JOBS)
+        self._classes: BoundedMap[str, str] = BoundedMap(_REMEMBERED)
+        self._specs: BoundedMap[tuple[str, int], DatasetSpec] = BoundedMap(_REMEMBERED)
 
     async def review(self, pod: Manifest) -> tuple[Manifest, list[str]]:
         """As `admit`. A `ValueError` refuses the pod."""
@@ -69,41 +78,50 @@ class Webhook:
         circumstances = Circumstances(
             namespace, stamp(time.time(), precise=True), extender, job_class, inject=profile.inject
         )
-        takes_s3 = injection_of(pod, circumstances) == "agent"
-        if takes_s3 or mounts_of(pod):
-            circumstances = await self._with_agent(circumstances, pod, takes_s3)
+        if injection_of(pod, circumstances) == "agent" or mounts_of(pod):
+            circumstances = await self._with_agent(circumstances, pod)
+            circumstances = replace(circumstances, has_cache=bool(tiers or circumstances.datasets))
         if names.SCRATCH in (pod["metadata"].get("annotations") or {}):
             circumstances = await self._with_disks(circumstances, tiers)
         admitted, warnings = admit(pod, circumstances)
-        if not tiers:
-            warnings.append(
-                f"the namespace {namespace} has no CacheTier yet, so nothing answers at Tierline's endpoint"
-            )
-        return admitted, warnings + (capture_warnings(circumstances.datasets) if takes_s3 else [])
+        if not tiers and circumstances.has_cache:
+            warnings.append(f"the namespace {namespace} has no CacheTier yet, so no slave answers")
+        return admitted, warnings
 
-    async def _with_agent(self, circumstances: Circumstances, pod: Manifest, takes_s3: bool) -> Circumstances:
+    async def _with_agent(self, circumstances: Circumstances, pod: Manifest) -> Circumstances:
         if mounts_of(pod):
             await check_plugin(self._kube)
-        keys = await self._source_keys(pod) if takes_s3 else {}
-        datasets = await self._datasets(circumstances.namespace)
-        return replace(circumstances, settings=self._cluster.settings, source_keys=keys, datasets=datasets)
+        found, pools, sources = await asyncio.gather(
+            self._kube.find(kinds.DATASET, circumstances.namespace),
+            self._kube.find(kinds.POOL, circumstances.namespace),
+            self._sources(pod),
+        )
+        datasets = {one["metadata"]["name"]: spec for one in found if (spec := self._spec_of(one))}
+        early = {pool["metadata"]["name"] for pool in pools if pool["spec"]["mode"] == "ALW"}
+        buffered = {name for name, spec in datasets.items() if spec.burst_buffer_pool in early}
+        # Those that still drain from a pool that they have left, or that has changed its mode.
+        buffered |= {one["metadata"]["name"] for one in found if one.get("status", {}).get("unflushedBytes")}
+        settings = self._cluster.settings
+        return replace(
+            circumstances, settings=settings, sources=sources, datasets=datasets, buffered=frozenset(buffered)
+        )
 
-    async def _source_keys(self, pod: Manifest) -> SourceKeys:
-        """Only their names, to tell whether a container has an identity."""
+    async def _sources(self, pod: Manifest) -> Sources:
         containers = (*pod["spec"].get("initContainers", []), *pod["spec"]["containers"])
         # The API server checks a name only after admission, and this one goes into a path.
-        sources = list({one for container in containers for one, _ in sources_of(container) if _OBJECT_NAME(one[1])})
+        sources = list({one for container in containers for one in sources_of(container) if _OBJECT_NAME(one[1])})
         found = await asyncio.gather(
             *(self._kube.get(_SOURCE_KINDS[kind], pod["metadata"]["namespace"], name) for kind, name in sources)
         )
-        return {source: frozenset(one.get("data") or ()) for source, one in zip(sources, found, strict=True) if one}
+        return {source: _texts(source[0], one) for source, one in zip(sources, found, strict=True) if one}
 
-    async def _datasets(self, namespace: str) -> dict[str, DatasetSpec]:
-        specs = {}
-        for found in await self._kube.find(kinds.DATASET, namespace):
+    def _spec_of(self, dataset: Manifest) -> DatasetSpec | None:
+        """Remembered, since a namespace may have hundreds, and a Job as many pods."""
+        version = dataset["metadata"]["uid"], dataset["metadata"]["generation"]
+        if (spec := self._specs.get(version)) is None:
             with suppress(ValidationError):  # its own status says what is wrong with it
-                specs[found["metadata"]["name"]] = Dataset.model_validate(found, extra="ignore").spec
-        return specs
+                self._specs.put(version, spec := Dataset.model_validate(dataset, extra="ignore").spec)
+        return spec
 
     async def _with_disks(self, circumstances: Circumstances, tiers: list[Manifest]) -> Circumstances:
         parsed = [CacheTier.model_validate(tier, extra="ignore") for tier in tiers]

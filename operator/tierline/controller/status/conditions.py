@@ -65,7 +65,9 @@ class Observed:
 
     @cached_property
     def origin_names(self) -> OriginNames:
-        return OriginNames.of({name: dataset.spec for name, dataset in self.state.datasets.items()})
+        return OriginNames.of(
+            {name: dataset.spec for name, dataset in self.state.datasets.items()}, self.state.namespace
+        )
 
     @cached_property
     def ready_slaves(self) -> list[Manifest]:
@@ -186,7 +188,7 @@ def _name_trouble(dataset: Dataset, seen: Observed) -> Verdict | None:
         )
     covers = seen.origin_names.covers
     if seen.origin_names.has_dataset(s3.bucket) or s3.bucket == names.SCRATCH_BUCKET:
-        other, own = covers.get(s3.bucket), (normal_endpoint(s3.endpoint), s3.bucket, "")
+        other, own = covers.get(s3.bucket), (normal_endpoint(s3.endpoint, seen.state.namespace), s3.bucket, "")
         if other and (other.endpoint, other.bucket, other.prefix) == own:
             return None  # the same URLs lead to the same objects
         return Verdict(False, Reason.NAME_SHADOWED, f"s3://{s3.bucket} is taken, so use s3://{dataset.name}")

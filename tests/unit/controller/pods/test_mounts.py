@@ -37,7 +37,7 @@ def test_every_container_gets_the_mounts_and_the_agent_only_their_sockets():
 
 @pytest.mark.parametrize("inject", ["direct", "none", "agent"])
 def test_a_mount_leaves_the_injection_alone_and_admission_can_be_repeated(inject):
-    circumstances, own = replace(KNOWN, inject=inject), {"AWS_ACCESS_KEY_ID": "id", "AWS_CONFIG_FILE": "/data/config"}
+    circumstances, own = replace(KNOWN, inject=inject), {"AWS_ACCESS_KEY_ID": "id"}
     plain, mounted = (admit(make_pod(annotations, own), circumstances)[0] for annotations in ({}, TWO))
     [agent] = mounted["spec"]["initContainers"]
 
@@ -49,9 +49,17 @@ def test_a_mount_leaves_the_injection_alone_and_admission_can_be_repeated(inject
     assert "tierline-mount" not in str(admit(mounted, circumstances)[0]["spec"])
 
 
+def test_the_agent_is_never_given_a_file_of_a_mount_that_it_serves():
+    pod, _ = admit(make_pod(TWO, {"AWS_CONFIG_FILE": "/data/config"}), replace(KNOWN, inject="agent"))
+    [agent] = pod["spec"]["initContainers"]
+    assert ("--no-s3" in agent["args"], len(agent["volumeMounts"])) == (True, 1)
+    assert admit(pod, replace(KNOWN, inject="agent"))[0] == pod
+
+
 def test_a_host_network_pod_may_have_a_mount_and_a_prefix_stays_text():
     pod, _ = admit(make_pod({names.MOUNT: "s3://lake/sales/$(TIERLINE_NODE); x=/data"}, hostNetwork=True), KNOWN)
     assert pod["spec"]["initContainers"][0]["args"][-1] == "--mount=s3://lake/sales/$$(TIERLINE_NODE); x/"
+    assert pod["spec"]["dnsPolicy"] == "ClusterFirstWithHostNet"
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,9 @@ from tierline.controller.pods.mutate import Circumstances, admit, check_marks
 from tierline.kube.clock import seconds_of
 from tierline.kube.gates import gated_at, is_gated
 
-CIRCUMSTANCES = Circumstances("team", "2030-01-01T00:00:00.250000Z", own_scheduler=True, job_class="nightly")
+CIRCUMSTANCES = Circumstances(
+    "team", "2030-01-01T00:00:00.250000Z", own_scheduler=True, job_class="nightly", inject="direct"
+)
 ENDPOINT = "http://tierline.team.svc:9000"
 
 
@@ -81,6 +83,11 @@ def test_a_role_from_a_later_webhook_is_warned_of_and_its_own_containers_are_lef
     assert second["spec"] == first["spec"]
 
 
+@pytest.mark.parametrize(("given", "wanted"), [("ClusterFirst", "ClusterFirstWithHostNet"), ("None", "None")])
+def test_a_pod_on_the_hosts_network_can_resolve_the_endpoint(given, wanted):
+    assert admit(make_pod(hostNetwork=True, dnsPolicy=given), CIRCUMSTANCES)[0]["spec"]["dnsPolicy"] == wanted
+
+
 SCHEDULERS = {
     "ours when it is ready": ("default-scheduler", True, "tierline"),
     "the default when it is not": ("default-scheduler", False, "default-scheduler"),
@@ -132,6 +139,7 @@ MISTYPED = {
     "tierline/inputs": ("s3://a/b", "did you mean tierline.io/inputs"),
     "tierline.io/colour": ("red", "the known ones are"),
     names.INPUTS: ("s3://a/{index}", "index"),
+    names.DATASETS: ("sales, s3://logs", "'s3://logs' is no Dataset's name"),
     names.ROLE: ("worker", "must be executor"),
     names.INJECT: ("false", "must be agent or direct or none"),
     names.DISK_USE: ("Temporary", "temporary or permanent"),

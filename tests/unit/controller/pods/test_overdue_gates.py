@@ -36,6 +36,27 @@ class StrictCluster:
         self.lifted.put_nowait(namespace)
 
 
+class WarnedJob(StrictCluster):
+    def __init__(self):
+        self.events = asyncio.Queue()
+
+    async def snapshot(self, *_):
+        pod = overdue_pod("team") | {"spec": {}}
+        job = {"apiVersion": "batch/v1", "kind": "Job", "name": "train", "uid": "1", "controller": True}
+        pod["metadata"] |= {"ownerReferences": [job], "annotations": {names.WARNINGS: "one\nanother"}}
+        return [pod], "1"
+
+    async def create(self, event):
+        self.events.put_nowait(event)
+
+
+async def test_a_pods_warnings_reach_its_job():
+    cluster = WarnedJob()
+    async with background(OverdueGates(cluster).run()):
+        event = await asyncio.wait_for(cluster.events.get(), 30)
+    assert (event["involvedObject"]["name"], event["message"]) == ("train", "one. Also, another")
+
+
 async def test_a_pod_that_cannot_be_changed_keeps_no_other_gated():
     cluster = StrictCluster()
     async with background(OverdueGates(cluster).run()):

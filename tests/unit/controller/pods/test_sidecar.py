@@ -1,14 +1,15 @@
+import json
 from dataclasses import replace
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from kubernetes.utils import parse_quantity
 
 from tests.unit.controller.pods.test_mutate import CIRCUMSTANCES, ENDPOINT, env_of, make_pod
 from tierline.api import names
-from tierline.api.dataset import DatasetSpec
+from tierline.controller.manifests.common import DISPOSABLE_VOLUMES
 from tierline.controller.pods.mutate import admit
-from tierline.controller.pods.sidecar import capture_warnings
 from tierline.controller.settings import Settings
 
 AGENT = replace(CIRCUMSTANCES, inject="agent", settings=Settings("ours:1"))
@@ -37,6 +38,21 @@ def test_the_job_keeps_all_but_s3s_endpoint_and_the_agent_gets_what_the_job_had(
     assert (env["TIERLINE_ENDPOINT"], env.get("S3_ENDPOINT_URL")) == (ENDPOINT, None)
 
 
+def test_only_the_agent_has_the_namespaces_key():
+    job, agent = parts(make_pod(env=OWN))
+    assert (names.KEY_SECRET in json.dumps(job), names.KEY_SECRET in json.dumps(agent)) == (False, True)
+    assert {env_of(job)[f"TIERLINE_{name}"] for name in ("MASTER", "PREFETCHER")} == {URL.removeprefix("http://")}
+
+
+def test_the_agent_keeps_its_table_where_the_job_cannot_change_it():
+    pod, _ = admit(make_pod(env=OWN), AGENT)
+    [agent], [job], [volume] = (pod["spec"][part] for part in ("initContainers", "containers", "volumes"))
+    [mount] = agent["volumeMounts"]
+    assert f"--state-dir={mount['mountPath']}" in agent["args"]
+    assert (mount["name"], "emptyDir" in volume, job.get("volumeMounts")) == (volume["name"], True, None)
+    assert pod["metadata"]["annotations"][DISPOSABLE_VOLUMES] == volume["name"]
+
+
 @pytest.mark.parametrize(("annotation", "profile"), [("direct", "agent"), ("none", "agent"), ("agent", "direct")])
 def test_the_annotation_wins_over_the_profile(annotation, profile):
     pod, _ = admit(make_pod({names.INJECT: annotation}), replace(AGENT, inject=profile))
@@ -55,16 +71,16 @@ def test_stand_in_keys_give_way_to_a_role_from_a_later_webhook():
     ][0]["env"]
     job["volumeMounts"] = [{"name": "token", "mountPath": "/eks"}, {"name": "data", "mountPath": "/e"}]
     job, agent = parts(pod)
-    env, [mount] = env_of(agent), agent["volumeMounts"]
+    env, [mount, _] = env_of(agent), agent["volumeMounts"]
     assert "AWS_ACCESS_KEY_ID" not in env_of(job) | env
     assert (env["AWS_ROLE_ARN"], env["AWS_ENDPOINT_URL_S3"]) == ("arn", "http://store")
     assert (mount["name"], env["AWS_WEB_IDENTITY_TOKEN_FILE"]) == ("token", mount["mountPath"] + "/token")
 
 
 SOURCES = {
-    "with keys": ({"AWS_ACCESS_KEY_ID"}, {}, False),
-    "with none": ({"COLOUR"}, {}, True),
-    "with keys by a prefix": ({"ACCESS_KEY_ID"}, {"prefix": "AWS_"}, False),
+    "with keys": ({"AWS_ACCESS_KEY_ID": "id"}, {}, False),
+    "with none": ({"COLOUR": "red", "AWS_ACCESS_KEY_ID": ""}, {}, True),
+    "with keys by a prefix": ({"ACCESS_KEY_ID": "id"}, {"prefix": "AWS_"}, False),
     "not made yet": (None, {}, False),
 }
 
@@ -73,7 +89,7 @@ SOURCES = {
 def test_an_identity_in_env_from_is_kept(keys, more, stand_ins):
     pod = make_pod()
     sources = pod["spec"]["containers"][0]["envFrom"] = [{"secretRef": {"name": "aws"}, **more}]
-    job, agent = parts(pod, replace(AGENT, source_keys={("secretRef", "aws"): keys} if keys else {}))
+    job, agent = parts(pod, replace(AGENT, sources={("secret", "aws"): keys} if keys else {}))
     assert ("AWS_ACCESS_KEY_ID" in env_of(job), agent["envFrom"], env_of(agent)["PYTHONPATH"]) == (
         stand_ins,
         sources,
@@ -109,11 +125,26 @@ def test_a_cpu_limit_is_within_the_jobs(jobs, agents):
     assert parts(pod)[1]["resources"]["limits"]["cpu"] == agents
 
 
-def test_a_pod_on_the_hosts_network_or_with_the_agents_port_is_refused():
-    with pytest.raises(ValueError, match="hostNetwork"):
-        admit(make_pod(hostNetwork=True), AGENT)
-    with pytest.raises(ValueError, match="which the agent needs"):
-        admit(make_pod(containers=[{"name": "a", "ports": [{"containerPort": names.AGENT_PORT}]}]), AGENT)
+BUDGETS = {
+    "guaranteed": {"requests": {"cpu": "2", "memory": "1Gi"}, "limits": {"cpu": "2", "memory": "1Gi"}},
+    "burstable": {"requests": {"cpu": "100m", "memory": "64Mi"}, "limits": {"cpu": "1", "memory": "64Mi"}},
+    "requests alone": {"requests": {"memory": "1G"}},
+}
+
+
+@pytest.mark.parametrize("budget", BUDGETS.values(), ids=list(BUDGETS))
+def test_pod_level_resources_grow_once_by_the_agents_share(budget):
+    once, _ = admit(make_pod(env=OWN, resources=budget), AGENT)
+    grown, [agent] = once["spec"]["resources"], once["spec"]["initContainers"]
+    for name, before in budget["requests"].items():
+        added = parse_quantity(grown["requests"][name]) - parse_quantity(before)
+        assert added == parse_quantity(agent["resources"]["requests"][name])
+    if "limits" in budget:
+        added = parse_quantity(grown["limits"]["memory"]) - parse_quantity(budget["limits"]["memory"])
+        assert added == parse_quantity(agent["resources"]["limits"]["memory"])
+    assert (grown["requests"] == grown.get("limits")) == (budget["requests"] == budget.get("limits"))
+    agent["resources"]["limits"].setdefault("cpu", "3")  # as a LimitRange would
+    assert admit(once, AGENT)[0]["spec"]["resources"] == grown
 
 
 VARIABLES = [
@@ -121,32 +152,22 @@ VARIABLES = [
     "AWS_ACCESS_KEY_ID",
     "AWS_REGION",
     "AWS_ROLE_ARN",
+    "AWS_CA_BUNDLE",
     "http_proxy",
     "NO_PROXY",
     *names.ENDPOINT_VARIABLES,
 ]
 
 
-@given(
-    st.dictionaries(st.sampled_from(VARIABLES), st.sampled_from(["x", "$(A)"])),
-    st.sampled_from(["agent", "direct", "none"]),
-    st.booleans(),
-)
-def test_a_second_admission_changes_nothing(env, inject, env_from):
-    pod = make_pod({names.INJECT: inject}, env, initContainers=[{"name": "first"}])
+ENV = st.dictionaries(st.sampled_from(VARIABLES), st.sampled_from(["x", "", "$(A)"]))
+
+
+@given(ENV, ENV, st.sampled_from(["agent", "direct", "none"]), st.booleans())
+def test_a_second_admission_changes_nothing(env, other, inject, env_from):
+    first = make_pod(env=other)["spec"]["containers"][0] | {"name": "first"}
+    pod = make_pod({names.INJECT: inject}, env, initContainers=[first])
     if env_from:
         pod["spec"]["containers"][0]["envFrom"] = [{"configMapRef": {"name": "settings", "optional": True}}]
     circumstances = replace(AGENT, settings=Settings("ours:1", pull_secrets=("registry",)))
     once, _ = admit(pod, circumstances)
     assert admit(once, circumstances) == (once, [])
-
-
-def test_a_dataset_that_hides_a_bucket_is_warned_of():
-    def on(bucket, prefix=""):
-        s3 = {"endpoint": "http://store", "bucket": bucket, "prefix": prefix, "anonymous": True}
-        return DatasetSpec.model_validate({"origin": {"s3": s3}})
-
-    assert not capture_warnings({"sales": on("lake", "sales/"), "logs": on("logs")})
-    for hiding in (on("lake", "old/"), on("other")):
-        [warning] = capture_warnings({"sales": on("lake", "sales/"), "lake": hiding})
-        assert "the Dataset lake hides the bucket lake" in warning
