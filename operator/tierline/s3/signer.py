@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 PAYLOAD_HASH = b"x-amz-content-sha256"
 # Proxies in front of a server may rewrite the other headers.
-_SIGNED = (b"x-amz-", b"content-md5", b"content-type")
+_SIGNED = (b"x-amz-", b"x-tierline-mount", b"content-md5", b"content-type")
 _is_plain = re.compile(r"[-\w.~/]*", re.ASCII).fullmatch
 
 
