@@ -1,127 +1,118 @@
-"""The pod's own credentials: keys, a web identity, a profile's keys or container credentials, in the SDKs' order.
+"""The pod's own credentials, from the first source that it has, in boto3's order. Never those of its node."""
 
-A node's instance role is never asked for. awscrt is not used: Python has its web-identity provider only as part of
-the default chain, which ends at that role.
-"""
-
-import json
-import logging
 import math
-import threading
-import time
+import ssl
 from collections.abc import Callable
-from datetime import datetime
-from pathlib import Path
-from urllib.parse import urlencode, urlsplit
+from typing import TYPE_CHECKING
 
-from tierline.agent.client import Client
 from tierline.agent.environment import Environment
-from tierline.blocking_http.connection import header_lines
 from tierline.blocking_http.signer import Keys
-from tierline.s3.xml_documents import parse
-from tierline.store import StoreError
+from tierline.credentials.renewal import Renewal
 from tierline.store.errors import AccessDenied, ServiceUnavailable
 
-log = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from tierline.credentials.providers import Grant, Sts
 
-_TIMEOUT = 10
-# After a failure the source is left alone for a while, which doubles up to the second of these.
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 5.0
-_REREAD_SECONDS = 60
+# Thousands of pods may be waiting for one STS.
+_URGENT_PAUSE = 5.0
+_INDIRECT = ("sso_session", "sso_start_url", "login_session", "credential_process")
+_CONTAINER = ("AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI")
+_FOR_PROVIDERS = (
+    *_CONTAINER,
+    *("AWS_CONTAINER_AUTHORIZATION_TOKEN", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
+    *("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"),
+    *("AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"),
+)
 
 # Keys, and when they expire.
-_Grant = tuple[Keys, float]
+_Fetched = tuple[Keys, float]
 
 
 class Credentials:
-    def __init__(self, environment: Environment) -> None:
-        self._env = environment
-        self._source = self._choose()
-        self._keys, self._expires, self._renew_at = Keys("", ""), 0.0, 0.0
-        self._pause = _FIRST_PAUSE
-        # The kind and the text of the last attempt's failure, which requests get until the next.
-        self._failure: tuple[type[StoreError], str] | None = None
-        self._lock = threading.Lock()
+    """Making it asks nobody, and loads no botocore. With `may_run`, a profile may name a program."""
+
+    def __init__(self, environment: Environment, may_run: bool = False) -> None:
+        self._env, self._may_run = environment, may_run
+        key_id, secret = environment.get("AWS_ACCESS_KEY_ID"), environment.get("AWS_SECRET_ACCESS_KEY")
+        token = environment.get("AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN")
+        self._static = Keys(key_id, secret, token) if key_id and secret else None
+        source = None if self._static else self._choose()
+        self._renewal = Renewal(source, _URGENT_PAUSE) if source else None
 
     @property
     def exist(self) -> bool:
-        return self._source is not None
+        return bool(self._static or self._renewal)
 
     def current(self) -> Keys:
-        if not self._source:
+        if self._static:
+            return self._static
+        if not self._renewal:
             raise AccessDenied(
-                "no Dataset serves this request, and the agent has no credentials of the pod's to send it on with;"
-                " give them to its first container, or add a Dataset"
+                "no Dataset serves this request, and the pod has no credentials to send it on with; give it keys or a"
+                " role, add a Dataset, or, if it relies on its node's role, annotate it tierline.io/inject: none"
             )
-        # While the old keys last, one request renews them and the others go on.
-        if time.time() >= self._renew_at and self._lock.acquire(blocking=time.time() >= self._expires):
-            try:
-                if time.time() >= self._renew_at:
-                    self._renew(self._source)
-            finally:
-                self._lock.release()
-        if (failure := self._failure) and time.time() >= self._expires:
-            raise failure[0](failure[1])
-        return self._keys
+        if attempt := self._renewal.awaited():
+            attempt.result()
+        return self._renewal.keys()
 
-    def _renew(self, source: Callable[[], _Grant]) -> None:
-        try:
-            self._keys, self._expires = source()
-        except (StoreError, OSError, ValueError, KeyError, TypeError) as error:
-            message = f"the pod's credentials cannot be had: {error}"
-            log.warning("%s", message)
-            refused = isinstance(error, StoreError) and error.status in (400, 401, 403)
-            self._failure = AccessDenied if refused else ServiceUnavailable, message
-            self._renew_at, self._pause = time.time() + self._pause, min(2 * self._pause, _LONGEST_PAUSE)
-        else:
-            left = self._expires - time.time()
-            self._failure, self._pause = None, _FIRST_PAUSE
-            self._renew_at = time.time() + (_REREAD_SECONDS if left == math.inf else max(left / 2, _FIRST_PAUSE))
+    def close(self) -> None:
+        if self._renewal:
+            self._renewal.stop()
 
-    def _choose(self) -> Callable[[], _Grant] | None:
-        get = self._env.get
-        if get("AWS_ACCESS_KEY_ID") and get("AWS_SECRET_ACCESS_KEY"):
-            token = get("AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN")
-            return lambda: (Keys(get("AWS_ACCESS_KEY_ID"), get("AWS_SECRET_ACCESS_KEY"), token), math.inf)
+    def _choose(self) -> Callable[[], _Fetched] | None:
+        get, profile = self._env.get, self._env.profile()
+        if "role_arn" in profile and "web_identity_token_file" not in profile:
+            return self._from_profile
         if get("AWS_ROLE_ARN") and get("AWS_WEB_IDENTITY_TOKEN_FILE"):
             return self._from_web_identity
-        if "aws_access_key_id" in self._env.profile():
+        if "aws_access_key_id" in profile and "role_arn" not in profile:
+            return self._from_profiles_keys
+        if not profile.keys().isdisjoint(("role_arn", *_INDIRECT)):
             return self._from_profile
-        return self._from_container if get("AWS_CONTAINER_CREDENTIALS_FULL_URI") else None
+        return self._from_container if get(*_CONTAINER) else None
 
-    def _from_profile(self) -> _Grant:
-        found = self._env.profile()
-        keys = Keys(found["aws_access_key_id"], found["aws_secret_access_key"], found.get("aws_session_token", ""))
+    def _from_profiles_keys(self) -> _Fetched:
+        try:
+            found = self._env.profile()
+            keys = Keys(found["aws_access_key_id"], found["aws_secret_access_key"], found.get("aws_session_token", ""))
+        except KeyError as error:
+            raise ServiceUnavailable(f"the AWS profile lacks {error}") from None
+        except ValueError as error:
+            raise ServiceUnavailable(str(error)) from None
         return keys, math.inf
 
-    def _from_web_identity(self) -> _Grant:
+    def _from_profile(self) -> _Fetched:
+        from tierline.credentials.providers import from_profile
+
+        name = self._env.get("AWS_PROFILE", "AWS_DEFAULT_PROFILE") or "default"
+        return _fetched(from_profile(self._sts(), name, self._variables(), self._may_run))
+
+    def _from_web_identity(self) -> _Fetched:
+        from tierline.credentials.providers import from_web_identity, read_token
+
+        get = self._env.get
+        token, session = read_token(get("AWS_WEB_IDENTITY_TOKEN_FILE")), get("AWS_ROLE_SESSION_NAME")
+        return _fetched(from_web_identity(self._sts(), get("AWS_ROLE_ARN"), token, session or "tierline-agent"))
+
+    def _from_container(self) -> _Fetched:
+        from tierline.credentials.providers import from_container
+
+        return _fetched(from_container(self._variables()))
+
+    def _variables(self) -> dict[str, str]:
+        return {name: value for name in _FOR_PROVIDERS if (value := self._env.get(name))}
+
+    def _sts(self) -> "Sts":
+        from tierline.credentials.providers import Sts
+        from tierline.credentials.transport import Transport
+
         env = self._env
-        form = {
-            "Action": "AssumeRoleWithWebIdentity",
-            "Version": "2011-06-15",
-            "RoleArn": env.get("AWS_ROLE_ARN"),
-            "RoleSessionName": env.get("AWS_ROLE_SESSION_NAME") or "tierline-agent",
-            "WebIdentityToken": Path(env.get("AWS_WEB_IDENTITY_TOKEN_FILE")).read_text().strip(),
-        }
-        sts = env.client(env.get("AWS_ENDPOINT_URL_STS", "AWS_ENDPOINT_URL") or env.aws_endpoint("sts", env.region))
-        body = urlencode(form).encode()
-        headers = {b"content-type": b"application/x-www-form-urlencoded", b"connection": b"close"}
-        reply = sts.request(b"POST", sts.base + b"/", header_lines(headers), body, len(body), timeout=_TIMEOUT)
-        found = {field.tag: field.text or "" for field in parse(reply.checked().read()).iterfind(".//Credentials/*")}
-        return Keys(found["AccessKeyId"], found["SecretAccessKey"], found["SessionToken"]), _expiry(found)
-
-    def _from_container(self) -> _Grant:
-        url, token = urlsplit(self._env.get("AWS_CONTAINER_CREDENTIALS_FULL_URI")), ""
-        if file := self._env.get("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"):
-            token = Path(file).read_text().strip()
-        headers = {b"connection": b"close"}
-        if token := token or self._env.get("AWS_CONTAINER_AUTHORIZATION_TOKEN"):
-            headers[b"authorization"] = token.encode()
-        target = (url.path or "/") + (f"?{url.query}" if url.query else "")
-        reply = Client(url.geturl()).request(b"GET", target.encode(), header_lines(headers), timeout=_TIMEOUT)
-        found = json.loads(reply.checked().read())
-        return Keys(found["AccessKeyId"], found["SecretAccessKey"], found.get("Token", "")), _expiry(found)
+        try:
+            tls = ssl.create_default_context(cafile=env.get("AWS_CA_BUNDLE") or None)
+        except OSError as error:
+            raise ServiceUnavailable(f"the file in AWS_CA_BUNDLE cannot be used: {error.strerror}") from None
+        return Sts(Transport(env.proxy_for, tls), env.get("AWS_ENDPOINT_URL_STS", "AWS_ENDPOINT_URL"), env.region)
 
 
-def _expiry(found: dict[str, str]) -> float:
-    return datetime.fromisoformat(found["Expiration"]).timestamp() if "Expiration" in found else math.inf
+def _fetched(grant: "Grant") -> _Fetched:
+    return Keys(grant.id, grant.secret, grant.token), grant.expires

@@ -11,5 +11,5 @@ async def datasets_of(kube: Resources, namespace: str, wanted: Input) -> list[st
     if await kube.get(DATASET, namespace, wanted.dataset):
         return [wanted.dataset]
     found = (Dataset.model_validate(one, extra="ignore") for one in await kube.find(DATASET, namespace))
-    names = OriginNames.of({dataset.name: dataset.spec for dataset in found})
+    names = OriginNames.of({dataset.name: dataset.spec for dataset in found}, namespace)
     return [part.dataset for part in names.resolve(wanted)] if wanted.dataset in names else []

@@ -79,9 +79,9 @@ async def opened(dataset):
         yield opened
 
 
-async def grant(server, token):
+def grant(server, token):
     role = Role(arn=ROLE, endpoint=server.secure_url, token_file=str(token))
-    return await WebIdentity.of(role, server.ca, None).fetch()
+    return WebIdentity.of(role, server.ca, None).fetch()
 
 
 async def test_serve_outlives_its_credentials_under_load(server, token, proxy, tmp_path, monkeypatch):
@@ -108,7 +108,7 @@ async def test_serve_outlives_its_credentials_under_load(server, token, proxy, t
 
     with Serve(tmp_path, *objects) as serve, ThreadPoolExecutor() as threads:
         serve.s3.list_objects_v2(Bucket="direct")
-        first, end = (await grant(server, token)).keys, time.monotonic() + 1.5 * LIFE
+        first, end = grant(server, token), time.monotonic() + 1.5 * LIFE
         written = dict(threads.map(work, range(4)))
         eventually(lambda: {key: clients.read(server.client, server.bucket, key) for key in written} == written)
         assert serve.stop() == 0
@@ -117,7 +117,8 @@ async def test_serve_outlives_its_credentials_under_load(server, token, proxy, t
     assert token.read_text() not in serve.output()
 
     s3 = {"endpoint": server.url, "bucket": server.bucket, "secretName": "lake"}
-    lapsed = open_dataset({"spec": {"origin": {"s3": s3}}, "credentials": first})
+    keys = {"accessKeyId": first.id, "secretAccessKey": first.secret, "sessionToken": first.token}
+    lapsed = open_dataset({"spec": {"origin": {"s3": s3}}, "credentials": keys})
     with pytest.raises(AccessDenied, match="expired"):
         await lapsed.head("key")
     await lapsed.close()
@@ -206,9 +207,9 @@ async def test_pod_identity(opened, server, token, tmp_path, monkeypatch):
         def do_GET(self):
             if self.headers["Authorization"] != "the-pods-token":
                 return self.answer(400, f"InvalidTokenException: {self.headers['Authorization']} is not valid")
-            keys, expires = asyncio.run(grant(server, token))
-            fields = {"AccessKeyId": keys.access_key_id, "SecretAccessKey": keys.secret_access_key}
-            fields |= {"Token": keys.session_token, "Expiration": datetime.fromtimestamp(expires, UTC).isoformat()}
+            keys = grant(server, token)
+            fields = {"AccessKeyId": keys.id, "SecretAccessKey": keys.secret, "Token": keys.token}
+            fields |= {"Expiration": datetime.fromtimestamp(keys.expires, UTC).isoformat()}
             self.answer(200, json.dumps(fields))
 
     with Server(Agent) as agent:

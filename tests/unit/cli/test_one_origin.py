@@ -1,6 +1,7 @@
 import pytest
 from typer.testing import CliRunner
 
+from tests.support.processes import free_port
 from tierline.cli.main import build_app
 from tierline.cli.standalone.one_origin import Choices, OneOrigin
 
@@ -52,11 +53,12 @@ def test_a_bad_command_line_is_refused_with_its_cause(tmp_path, arguments, messa
     assert not (tmp_path / ".local").exists()
 
 
-def test_a_profile_that_needs_the_aws_cli_is_not_taken_for_anonymous(tmp_path):
+async def test_a_profile_that_gives_no_keys_is_not_taken_for_anonymous(tmp_path, monkeypatch):
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{free_port()}")
     (tmp_path / ".aws").mkdir()
-    (tmp_path / ".aws/config").write_text("[default]\nsso_session = work\n")
-    with pytest.raises(ValueError, match="export-credentials"):
-        OneOrigin("s3://lake", Choices())
+    (tmp_path / ".aws/config").write_text("[default]\ncredential_process = sh -c 'echo log in first >&2; exit 1'\n")
+    with pytest.raises(ValueError, match=r"cannot serve s3://lake/: the AWS profile default .*log in first"):
+        await OneOrigin("s3://lake", Choices()).load(tmp_path)
 
 
 @pytest.mark.parametrize(("line", "offered"), [("tierline se", "serve"), ("tierline warm --ti", "--tier")])

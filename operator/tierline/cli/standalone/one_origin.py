@@ -21,8 +21,6 @@ from tierline.store import StoreError
 
 _MIB, _GIB = 2**20, 2**30
 _MOST_MEMORY, _MOST_DISK, _LEAST_DISK = 4 * _GIB, 50 * _GIB, 256 * _MIB
-# Such a profile has keys, but not ones that can be read from its files.
-_INDIRECT_KEYS = ("sso_session", "sso_start_url", "credential_process", "role_arn", "login_session")
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,10 @@ class OneOrigin:
     async def load(self, state: Path) -> Manifests:
         if any(state.glob("pools/*")):
             raise ValueError(f"{state} has a burst buffer's journals, which need their YAML; give another --state")
-        dataset = await self._with_keys()
+        try:
+            dataset = await self._with_keys()
+        except StoreError as error:
+            raise ValueError(f"cannot serve {self.url}: {error}") from error
         origin = open_origin(dataset)
         try:
             await origin.check()
@@ -87,13 +88,9 @@ class OneOrigin:
     def _on_s3(self, bucket: str, prefix: str, access: str) -> DatasetConfig:
         files = {"AWS_CONFIG_FILE": "config", "AWS_SHARED_CREDENTIALS_FILE": "credentials"}
         env = Environment({name: str(Path.home() / ".aws" / file) for name, file in files.items()} | dict(os.environ))
-        endpoint, chain = env.s3_endpoint or env.aws_endpoint("s3", env.region), CredentialChain(env)
+        endpoint, chain = env.s3_endpoint or env.aws_endpoint("s3", env.region), CredentialChain(env, may_run=True)
         if endpoint == env.get("TIERLINE_ENDPOINT"):
             raise ValueError("this shell's AWS variables point at Tierline itself; use one that has the origin's")
-        if not chain.exist and not env.profile().keys().isdisjoint(_INDIRECT_KEYS):
-            raise ValueError(
-                'the AWS profile has no keys; first run: eval "$(aws configure export-credentials --format env)"'
-            )
         self._chain = chain if chain.exist else None
         s3: dict[str, Any] = {"endpoint": endpoint, "bucket": bucket, "prefix": prefix, "region": env.region}
         s3 |= {"secretName": "environment"} if chain.exist else {"anonymous": True}

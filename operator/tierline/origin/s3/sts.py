@@ -7,17 +7,18 @@ never sent through the one while the other is trusted.
 import base64
 import json
 import re
-import socket
+import ssl
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from tierline.api.dataset import S3Origin as S3Spec
 from tierline.api.origin_names import normal_endpoint
 from tierline.messages.config import Role
-from tierline.origin.s3.failures import Refusal
-from tierline.origin.s3.renewal import Grant, ask_issuer, issuer_error, read_token
-from tierline.s3 import xml_documents
-from tierline.store import StoreError
+from tierline.origin.s3.tls import trusting
 from tierline.store.errors import AccessDenied
+
+if TYPE_CHECKING:
+    from tierline.credentials.providers import Grant
 
 AWS_AUDIENCE = "sts.amazonaws.com"
 # Only a region may stand in the middle: sts.s3.amazonaws.com is somebody's bucket.
@@ -49,25 +50,16 @@ class WebIdentity:
         ca = None if audience_of(role.endpoint) == AWS_AUDIENCE else ca
         return WebIdentity(role, ca, proxy if role.endpoint.startswith("https:") and not ca else None)
 
-    async def fetch(self) -> Grant:
-        role, issuer = self.role, f"the STS at {self.role.endpoint}"
-        token = await read_token(role.token_file)
-        _check_audience(token, role)
-        form = {
-            "Action": "AssumeRoleWithWebIdentity",
-            "Version": "2011-06-15",
-            "RoleArn": role.arn,
-            "RoleSessionName": re.sub(r"[^-A-Za-z0-9.]", "-", f"tierline-{socket.gethostname()}")[:64],
-            "WebIdentityToken": token,
-        }
-        status, text = await ask_issuer(issuer, f"{role.endpoint}/", form=form, ca=self.ca, proxy=self.proxy)
-        if status != 200:
-            raise issuer_error(f"{issuer} does not grant {role.arn}", Refusal.parse(status, text, [token]))
-        try:
-            fields = {one.tag: one.text for one in xml_documents.parse(text).iterfind(".//Credentials/*")}
-        except StoreError:
-            fields = {}
-        return Grant.parse(issuer, fields, "SessionToken")
+    def fetch(self) -> "Grant":
+        from tierline.credentials.providers import Sts, from_web_identity, read_token
+        from tierline.credentials.transport import Transport
+
+        token = read_token(self.role.token_file)
+        _check_audience(token, self.role)
+        # Not the context that is shared with the event loop, since urllib3 changes the one that it is given.
+        tls = trusting.__wrapped__(self.ca)
+        transport = Transport(lambda _: self.proxy, tls if isinstance(tls, ssl.SSLContext) else None)
+        return from_web_identity(Sts(transport, self.role.endpoint), self.role.arn, token)
 
 
 def _check_audience(token: str, role: Role) -> None:
