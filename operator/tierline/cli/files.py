@@ -1,9 +1,9 @@
 """Reads the files that people hand to a command, however their editor saved them."""
 
-import codecs
 import io
 import json
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TextIO, TypeVar
 
@@ -11,16 +11,8 @@ import yaml
 from pydantic import BaseModel, Field, ValidationError
 
 M = TypeVar("M", bound=BaseModel)
-# YAML reads a name such as 7 as a number.
+# JSON may give a name such as 7 as a number.
 Name = Annotated[str, Field(coerce_numbers_to_str=True)]
-
-# UTF-32 first: its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class _Loader(yaml.SafeLoader):
@@ -36,17 +28,23 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+class _TextLoader(_Loader):
+    """Leaves each field to read its value. YAML takes 010 for eight, 1:30 for ninety and the name no for false."""
+
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        first: [(tag, form) for tag, form in resolvers if tag.endswith((":null", ":merge"))]
+        for first, resolvers in _Loader.yaml_implicit_resolvers.items()
+    }
+
+
 def open_text(path: Path) -> TextIO:
     """The file, or standard input for `-`, decoded and with plain line ends."""
     try:
         data = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
     except OSError as error:
         raise OSError(f"cannot read {path}: {error.strerror}") from error
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        return io.StringIO(data.decode(encoding).removesuffix("\x1a"), newline=None)
+        return io.StringIO(data.decode(json.detect_encoding(data)).removesuffix("\x1a"), newline=None)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text; save the file as UTF-8") from error
@@ -54,19 +52,22 @@ def open_text(path: Path) -> TextIO:
 
 def read_documents(path: Path) -> list[Any]:
     """The documents of a YAML or JSON file, without the empty ones."""
+    return _documents(path, open_text(path).read(), _Loader)
+
+
+def _each_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError("a key is repeated, and the YAML loader can say where")
+    return found
+
+
+def _documents(path: Path, text: str, loader: type[_Loader]) -> list[Any]:
     try:
-        return _documents(path, open_text(path).read())
+        with suppress(ValueError):  # far quicker than YAML on a large snapshot, and it allows tabs
+            return [json.loads(text, object_pairs_hook=_each_once)]
+        return [document for document in yaml.load_all(text, loader) if document is not None]
     except RecursionError:
         raise ValueError(f"{path}: it is nested too deeply") from None
-
-
-def _documents(path: Path, text: str) -> list[Any]:
-    try:
-        return [json.loads(text)]  # far quicker than YAML on a large snapshot, and it allows tabs
-    except ValueError:
-        pass
-    try:
-        return [document for document in yaml.load_all(text, _Loader) if document is not None]
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise ValueError(f"{path}, line {line}: {error.problem}") from error
@@ -75,13 +76,31 @@ def _documents(path: Path, text: str) -> list[Any]:
 
 
 def read_model(path: Path, model: type[M]) -> M:
-    documents = read_documents(path)
+    text = open_text(path).read()
+    documents = _documents(path, text, _TextLoader)
     if len(documents) != 1:
         raise ValueError(f"{path}: expected one JSON or YAML document, found {len(documents)}")
     try:
         return model.model_validate(documents[0])
     except ValidationError as error:
-        raise ValueError(f"{path}: {describe_invalid(error)}") from error
+        raise ValueError(f"{path}{_line_of(text, error.errors()[0]['loc'])}: {describe_invalid(error)}") from error
+
+
+def _line_of(text: str, steps: tuple[int | str, ...]) -> str:
+    """Where the field is, or else the nearest thing around it."""
+    line = ""
+    with suppress(yaml.YAMLError, LookupError):  # JSON may be no YAML, and the field may be the one that is missing
+        documents = yaml.compose_all(text.replace("\t", " "), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        node = next((one for one in documents if isinstance(one, yaml.MappingNode)), None)
+        for step in steps:
+            if isinstance(node, yaml.MappingNode):
+                named, node = {key.value: (key, value) for key, value in node.value}[step]
+            elif isinstance(node, yaml.SequenceNode) and isinstance(step, int):
+                named = node = node.value[step]
+            else:
+                break
+            line = f", line {named.start_mark.line + 1}"
+    return line
 
 
 def describe_invalid(error: ValidationError) -> str:

@@ -96,4 +96,9 @@ def test_any_text_is_refused_or_survives_the_wire(text):
     except ValueError as error:
         assert "is not a valid input" in str(error)  # noqa: PT017
     else:
-        assert all(Input.parse(one.url) == one and one.matches("z") in (True, False) for one in inputs)
+        assert inputs
+        for one in inputs:
+            assert Input.parse(one.url) == one
+            assert one.matches(one.prefix) or one.kind == "glob"
+            # A listing of the prefix must find every match.
+            assert all(key.startswith(one.prefix) for key in ("z", "zz", "z/z", "1", ".z", "-") if one.matches(key))

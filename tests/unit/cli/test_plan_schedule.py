@@ -1,4 +1,5 @@
 import json
+import time
 
 import pytest
 from typer.testing import CliRunner
@@ -29,8 +30,9 @@ def plan(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_json(plan, encoding):
+    start = time.perf_counter()
     result = json.loads(plan(SNAPSHOT.replace("\n", "\r\n"), "-o", "json", encoding=encoding))
-    assert result.pop("seconds") >= 0
+    assert 0 < result.pop("seconds") <= time.perf_counter() - start
     assert result == {"assignments": {"t1": "n1", "t2": "2"}, "cost": 128 + 2 * 40.5 + 8}
 
 
@@ -49,10 +51,10 @@ def test_a_cost_beyond_floats_stays_exact(plan):
     [
         ("rackCost", "rackcost", "rackcost: unknown field"),
         ("slots: 1", "slots: -1", r"nodes\[0\].slots"),
-        ("slots: 1", "slots: yes", r"nodes\[0\].slots: Input should be a number"),
+        ("slots: 1", "slots: yes", r"nodes\[0\].slots: 'yes' is not a number"),
         ("size: 128", "size: -128", r"tasks\[0\].blocks\[0\].size: Input should be 0, or a positive"),
-        ("size: 128", "size: .nan", r"tasks\[0\].blocks\[0\].size: Input should be 0, or a positive"),
-        ("size: 128", "size: 128m", r"tasks\[0\].blocks\[0\].size: Input should be a number$"),
+        ("size: 128", "size: .nan", r"tasks\[0\].blocks\[0\].size: '.nan' is not a number"),
+        ("size: 128", "size: 128m", r"line 6: tasks\[0\].blocks\[0\].size: '128m' .* did you mean 128Mi"),
         ("t2", "t1", "2 tasks are named 't1'"),
         ("name: 2", "name: n1", "2 nodes are named 'n1'"),
     ],

@@ -2,70 +2,16 @@
 
 import json
 import time
-from collections import Counter
-from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated
 
 import typer
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from tierline.api.base import Model
-from tierline.cli.files import Name, read_model
+from tierline.cli.files import read_model
 from tierline.cli.options import Format, Output
 from tierline.policy.locality import Block, Costs, Node, Task, task_cost
 
 app = typer.Typer()
-
-
-def _number(value: object) -> object:
-    if isinstance(value, str):  # as YAML reads 1e9
-        with suppress(ValueError):
-            return float(value) if set(value) & set(".eE") else int(value)
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise ValueError("Input should be a number")
-    return value
-
-
-def _amount(value: float) -> float:
-    if not (value == 0 or 1e-30 <= value <= 1e30):
-        raise ValueError("Input should be 0, or a positive number from 1e-30 to 1e30")
-    return value
-
-
-# Whole numbers stay integers, which are exact at any size.
-Amount = Annotated[int | float, BeforeValidator(_number), AfterValidator(_amount)]
-
-
-class NodeEntry(Model):
-    name: Name
-    rack: Name = ""
-    slots: Annotated[int, Field(ge=0), BeforeValidator(_number)]
-
-
-class BlockEntry(Model):
-    size: Amount
-    locations: dict[Name, Amount] = Field(default_factory=dict)
-
-
-class TaskEntry(Model):
-    name: Name
-    blocks: list[BlockEntry] = Field(default_factory=list)
-
-
-class Snapshot(Model):
-    rack_cost: Amount = Costs().rack
-    remote_cost: Amount = Costs().remote
-    nodes: list[NodeEntry]
-    tasks: list[TaskEntry]
-
-    @model_validator(mode="after")
-    def _names_differ(self) -> Self:
-        for kind, entries in (("nodes", self.nodes), ("tasks", self.tasks)):
-            for name, count in Counter(entry.name for entry in entries).most_common(1):
-                if count > 1:
-                    raise ValueError(f"{count} {kind} are named {name!r}")
-        return self
 
 
 @app.command()
@@ -74,6 +20,7 @@ def schedule(
     output: Output = Format.TABLE,
 ) -> None:
     """Match tasks to nodes: as many as fit, at the least total cost."""
+    from tierline.cli.snapshots.schedule import Snapshot
     from tierline.policy.matching import match
 
     snapshot = read_model(file, Snapshot)

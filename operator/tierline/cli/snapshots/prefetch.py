@@ -7,15 +7,16 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from tierline.api.base import Model
 from tierline.api.tier import DEFAULT_BANDWIDTH
-from tierline.api.units import parse_duration, parse_size
 from tierline.cli.files import Name
+from tierline.cli.snapshots import numbers
 from tierline.policy.job_model import Device
 from tierline.policy.prefetch import Block, Cluster, Job, Task, Tier
 from tierline.policy.timings import Timing
 
-Bytes = Annotated[int, BeforeValidator(parse_size), Field(le=2**60)]
-Rate = Annotated[Bytes, Field(gt=0)]
-Seconds = Annotated[float, BeforeValidator(parse_duration), Field(le=1e9)]
+Bytes = Annotated[int, Field(ge=0, le=2**60), BeforeValidator(numbers.size)]
+Rate = Annotated[int, Field(gt=0, le=2**60), BeforeValidator(numbers.rate)]
+Seconds = Annotated[float, Field(le=1e9), BeforeValidator(numbers.duration)]
+CpuSeconds = Annotated[float, Field(le=1e9), BeforeValidator(numbers.cpu_time)]
 
 
 class OriginEntry(Model):
@@ -25,7 +26,7 @@ class OriginEntry(Model):
 
 class NodeEntry(Model):
     name: Name
-    slots: int = Field(default=1, ge=0, strict=True)
+    slots: Annotated[int, Field(ge=0), BeforeValidator(numbers.number)] = 1
     room: dict[Name, Bytes] = Field(default_factory=dict)
 
 
@@ -46,8 +47,8 @@ class Snapshot(Model):
     nodes: list[NodeEntry]
     tasks: list[TaskEntry]
     startup: Seconds = Field(default="2s", validate_default=True)
-    cpu: Seconds = Field(default="1s", validate_default=True)
-    cpu_per_gi: Seconds = Field(default="0s", validate_default=True)
+    cpu: CpuSeconds = Field(default="1s", validate_default=True)
+    cpu_per_gi: CpuSeconds = Field(default="0s", validate_default=True)
     fetch_startup: Seconds = Field(default="50ms", validate_default=True)
     max_delay: Seconds = Field(default="10s", validate_default=True)
 

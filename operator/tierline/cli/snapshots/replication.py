@@ -3,27 +3,17 @@
 from collections import Counter
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from tierline.api.base import Model
 from tierline.api.replication import ReplicationPolicySpec
-from tierline.api.units import parse_size
 from tierline.cli.files import Name
+from tierline.cli.snapshots import numbers
 from tierline.policy.replication.problem import Problem
 
-
-def _amount(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("Input should be a number")
-    return value
-
-
-def _size(value: object) -> object:
-    return parse_size(value) if isinstance(value, str) and value[-1:].isalpha() else value
-
-
-Amount = Annotated[float, Field(ge=0, le=1e30, allow_inf_nan=False), BeforeValidator(_amount)]
-Room = Annotated[Amount, BeforeValidator(_size)]
+_BOUNDS = Field(ge=0, le=1e30, allow_inf_nan=False)
+Amount = Annotated[float, _BOUNDS, BeforeValidator(numbers.share)]
+Room = Annotated[float, _BOUNDS, BeforeValidator(numbers.size)]
 
 
 class NodeEntry(Model):
@@ -45,6 +35,11 @@ class Snapshot(ReplicationPolicySpec):
     dependencies: list[tuple[Name, Name, Amount]] = Field(default_factory=list)
     # Where the files are today, as an earlier plan gave it.
     placement: dict[Name, list[Name]] = Field(default_factory=dict)
+
+    @field_validator("extra_storage", "load_imbalance", mode="before")
+    @classmethod
+    def _as_typed(cls, value: object) -> float:
+        return numbers.share(value)
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -1,16 +1,12 @@
 """Reads the traces that `tierline simulate cache` replays."""
 
 import csv
-import math
-import re
-from collections.abc import Hashable, Iterator
-from datetime import UTC, datetime
-from decimal import Decimal, InvalidOperation
+from collections.abc import Iterator
 from itertools import chain, islice
-from operator import itemgetter
 from pathlib import Path
 
 from tierline.cli.files import open_text
+from tierline.cli.snapshots.columns import CellError, read_order, read_sizes
 from tierline.policy.replay import Job
 
 _COLUMNS = ("time", "key", "bytes")
@@ -18,10 +14,10 @@ _COLUMNS = ("time", "key", "bytes")
 _SWIM_BLOCK = 64 * 2**20
 _SWIM_TIME, _SWIM_BYTES, _SWIM_PATH = 1, 3, 6
 _MOST_TITLE_ROWS = 50
-_MOST_BYTES = 2**63
 _FORMATS = "expected CSV with the header time,key,bytes, or SWIM's tab-separated trace with input paths"
 
-_Row = tuple[float, Hashable, int]
+# The cells of its time, key and size.
+_Row = tuple[str, str, str]
 
 
 def read_trace(path: Path) -> list[Job]:
@@ -31,12 +27,21 @@ def read_trace(path: Path) -> list[Job]:
     delimiter = _delimiter(lines[first]) if first < len(lines) else ","
     reader = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        rows = [row for row in _rows(row for row in reader if "".join(row).strip()) if row[2]]
+        table, is_swim = _rows(row for row in reader if "".join(row).strip())
+        rows = [(*row, first + reader.line_num) for row in table]
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}, line {first + reader.line_num}: {error}") from error
-    if not rows:
+    try:
+        order = read_order([row[0] for row in rows], commas_may_be_decimal=delimiter == ";")
+        sizes = read_sizes([row[2] for row in rows])
+    except CellError as error:
+        raise ValueError(f"{path}, line {rows[error.row][3]}: {error}") from error
+    reads = [(rows[at][1], sizes[at]) for at in order if rows[at][1] and sizes[at]]
+    if not reads:
         raise ValueError(f"{path}: no job in it reads anything; {_FORMATS}")
-    return [(key, size) for _, key, size in sorted(rows, key=itemgetter(0))]
+    if is_swim:
+        return [((key, size), -(-size // _SWIM_BLOCK) * _SWIM_BLOCK) for key, size in reads]
+    return list(reads)
 
 
 def _first_row(lines: list[str]) -> int:
@@ -55,16 +60,17 @@ def _delimiter(line: str) -> str:
     return max(",;\t", key=line.count)
 
 
-def _rows(table: Iterator[list[str]]) -> Iterator[_Row]:
+def _rows(table: Iterator[list[str]]) -> tuple[Iterator[_Row], bool]:
+    """And whether they are SWIM's."""
     first = next(table, None)
     if first is None:
-        return iter(())
+        return iter(()), False
     names = [name.strip().lower() for name in first]
     if set(_COLUMNS) & set(names):
-        return _named(names, table)
+        return _named(names, table), False
     if len(first) < _SWIM_PATH:
         raise ValueError(_FORMATS)
-    return map(_swim, chain([first], table))
+    return map(_swim, chain([first], table)), True
 
 
 def _named(names: list[str], table: Iterator[list[str]]) -> Iterator[_Row]:
@@ -74,44 +80,16 @@ def _named(names: list[str], table: Iterator[list[str]]) -> Iterator[_Row]:
     columns = [names.index(name) for name in _COLUMNS]
     for row in table:
         if len(row) <= max(columns) or "".join(row[len(names) :]).strip():
-            raise ValueError(f"expected {len(names)} columns, found {len(row)}")
+            fix = "; put a value that has a comma in quotes" if len(row) > len(names) else ""
+            raise ValueError(f"expected {len(names)} columns, found {len(row)}{fix}")
         time, key, size = (row[column] for column in columns)
         if not key.strip():
             raise ValueError("the key is empty")
-        yield _time(time), key.strip(), _bytes(size)
+        yield time, key.strip(), size
 
 
 def _swim(row: list[str]) -> _Row:
     # An editor may have trimmed the empty columns at the end, a missing path among them.
     if len(row) < _SWIM_PATH:
         raise ValueError(f"expected at least {_SWIM_PATH} columns, found {len(row)}")
-    path, size = "".join(row[_SWIM_PATH : _SWIM_PATH + 1]).strip(), _bytes(row[_SWIM_BYTES].strip() or "0")
-    blocks = -(-size // _SWIM_BLOCK) if path else 0
-    return _time(row[_SWIM_TIME]), (path, size), blocks * _SWIM_BLOCK
-
-
-def _time(text: str) -> float:
-    try:
-        seconds = float(text)
-    except ValueError:
-        try:
-            moment = datetime.fromisoformat(text.strip())
-        except ValueError:
-            seconds = math.nan
-        else:
-            seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    if not math.isfinite(seconds):
-        raise ValueError(f"time: {text[:40]!r} is neither seconds nor an ISO 8601 time")
-    return seconds
-
-
-def _bytes(text: str) -> int:
-    if re.fullmatch(r"[1-9][0-9]{0,2}\.000", text.strip()):
-        raise ValueError(f"bytes: the point in {text!r} may mark thousands; write the number without it")
-    try:
-        size = Decimal(text)  # a spreadsheet writes 1.5E+9
-        if 0 <= size < _MOST_BYTES and size == int(size):
-            return int(size)
-    except InvalidOperation:
-        pass
-    raise ValueError(f"bytes: {text[:40]!r} is not a whole number from 0 to 2^63")
+    return row[_SWIM_TIME], "".join(row[_SWIM_PATH : _SWIM_PATH + 1]).strip(), row[_SWIM_BYTES].strip() or "0"
