@@ -1,21 +1,30 @@
 """Finds the API server and who we are to it, by kubectl's rules.
 
-The client library sets up TLS and reads the older kinds of credential. It is given one context that is already
-merged, because it lets the last file choose the context, and runs an exec plugin only once.
+The client library reads the credentials, runs exec plugins and sets up TLS. It is given one context that is already
+merged, because it lets the last file choose the context, and refuses a file that is empty or in UTF-16.
 """
 
+import asyncio
+import base64
+import math
 import os
 import ssl
+import time
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
 import yaml
 from kubernetes.aio import client, config
+from kubernetes.config import ConfigException
+from kubernetes.config.exec_provider import ExecProvider
+from kubernetes.config.kube_config import ConfigNode
 
+from tierline.kube.clock import seconds_of
 from tierline.kube.errors import KubeError
-from tierline.kube.exec_plugin import ExecPlugin, Issued
 from tierline.kube.kinds import Manifest
 from tierline.kube.source import Source
 
@@ -24,44 +33,39 @@ _FILE_FIELDS = ("certificate-authority", "client-certificate", "client-key", "to
 _BEFORE_EXEC = ("token", "tokenFile", "username", "client-certificate", "client-certificate-data")
 
 
-@dataclass(frozen=True)
-class Credentials:
-    headers: list[tuple[str, str]]
-    tls: ssl.SSLContext
-    # Set if they came from an exec plugin, which can be asked for others.
-    issued: Issued | None = None
-
-
 @dataclass
-class Access:
+class Login:
+    """The library's settings for one user. Each has its own TLS context, and with that its own connections."""
+
     settings: Any
-    # The context's, or the pod's own.
-    namespace: str
-    user: Manifest = field(default_factory=dict)
-    plugin: ExecPlugin | None = None
+    expires: float = math.inf
 
     def __post_init__(self) -> None:
         # As in Go's client: many clusters' own certificates lack extensions that strict checking wants.
         self.settings.disable_strict_ssl_verification = True
-        self._tls = self.new_tls()
+        self.tls: ssl.SSLContext = client.rest.RESTClientObject(self.settings).ssl_context
 
-    def new_tls(self) -> ssl.SSLContext:
-        tls: ssl.SSLContext = client.rest.RESTClientObject(self.settings).ssl_context
-        return tls
 
-    async def credentials(self) -> Credentials:
-        """Those that are good now."""
-        headers = _impersonation(self.user)
-        if self.plugin:
-            issued = await self.plugin.current(self.new_tls)
-            headers += [("Authorization", f"Bearer {issued.token}")] if issued.token else []
-            return Credentials(headers, issued.tls or self._tls, issued)
+@dataclass
+class Access:
+    login: Login
+    # The context's, or the pod's own.
+    namespace: str
+    user: Manifest = field(default_factory=dict)
+    # Gives a new login, where the user has an exec plugin.
+    renew: Callable[[], Awaitable[Login]] | None = None
+    _turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+    async def credentials(self) -> tuple[Login, list[tuple[str, str]]]:
+        """Those that are good now, and their headers."""
+        async with self._turn:
+            if self.renew and time.time() >= self.login.expires:
+                self.login = await self.renew()
+            login, headers = self.login, _impersonation(self.user)
         if file := self.user.get("tokenFile"):
-            headers.append(("Authorization", f"Bearer {Path(file).read_text().strip()}"))
-        else:
-            found = (await self.settings.auth_settings()).values()
-            headers += [(one["key"], one["value"]) for one in found if one["value"]]
-        return Credentials(headers, self._tls)
+            return login, [*headers, ("Authorization", f"Bearer {Path(file).read_text().strip()}")]
+        found = (await login.settings.auth_settings()).values()
+        return login, headers + [(one["key"], one["value"]) for one in found if one["value"]]
 
 
 def has_cluster() -> bool:
@@ -85,7 +89,7 @@ async def load_access(source: Source) -> Access:
             raise KubeError(0, f"there is no kubeconfig at {shown}; set KUBECONFIG, or pass --kubeconfig")
         settings = client.Configuration()
         config.load_incluster_config(settings)
-        return Access(settings, _OWN_NAMESPACE.read_text())
+        return Access(Login(settings), _OWN_NAMESPACE.read_text())
     except KeyError as error:
         raise KubeError(0, f"cannot use the kubeconfig {shown}: it lacks {error}") from error
     except (config.ConfigException, yaml.YAMLError, ssl.SSLError, ValueError, TypeError, AttributeError) as error:
@@ -118,16 +122,50 @@ async def _from_context(merged: Manifest, name: str | None) -> Access:
         raise ValueError(f"it has no context {name!r}, only {', '.join(merged['context']) or 'none'}")
     context = merged["context"][name]
     cluster, user = merged["cluster"][context["cluster"]], dict(merged["user"].get(context.get("user"), {}))
-    command = user.pop("exec", None)
+    plugin, namespace = user.pop("exec", None), context.get("namespace", "default")
+    if plugin and user.keys().isdisjoint(_BEFORE_EXEC):
+        return Access(await _login(cluster, {}, 0), namespace, user, partial(_by_plugin, cluster, plugin))
+    return Access(await _login(cluster, user), namespace, user)
+
+
+async def _login(cluster: Manifest, user: Manifest, expires: float = math.inf) -> Login:
     alone = {
-        "clusters": [{"name": name, "cluster": cluster | {"server": cluster["server"]}}],
-        "users": [{"name": name, "user": user}],
-        "contexts": [{"name": name, "context": {"cluster": name, "user": name}}],
+        "clusters": [{"name": "it", "cluster": cluster | {"server": cluster["server"]}}],
+        "users": [{"name": "it", "user": user}],
+        "contexts": [{"name": "it", "context": {"cluster": "it", "user": "it"}}],
     }
     settings = client.Configuration()
-    await config.load_kube_config_from_dict(alone, name, settings)
-    plugin = ExecPlugin(command, cluster) if command and user.keys().isdisjoint(_BEFORE_EXEC) else None
-    return Access(settings, context.get("namespace", "default"), user, plugin)
+    await config.load_kube_config_from_dict(alone, "it", settings)
+    return Login(settings, expires)
+
+
+async def _by_plugin(cluster: Manifest, plugin: Manifest) -> Login:
+    """Left to `load_kube_config`, a failure would only be logged, and requests would go with no credentials."""
+    named, told = f"the kubeconfig's credential plugin {plugin['command']}", dict(cluster)
+    if file := told.pop("certificate-authority", None):
+        told.setdefault("certificate-authority-data", _base64(Path(file).read_bytes()))
+    try:
+        status = await asyncio.to_thread(
+            ExecProvider(ConfigNode("exec", plugin), None, ConfigNode("cluster", told)).run
+        )
+        user = {"token": status["token"]} if status.get("token") else {}
+        if status.get("clientCertificateData") or not user:
+            for ours, theirs in (("client-certificate", "clientCertificate"), ("client-key", "clientKey")):
+                user[f"{ours}-data"] = _base64(status[f"{theirs}Data"].encode())
+        end = status.get("expirationTimestamp")
+        return await _login(cluster, user, seconds_of(end) if end else math.inf)
+    except ConfigException as error:
+        raise KubeError(401, f"{named} failed: {str(error).removeprefix('exec: ')}") from error
+    except (ValueError, KeyError, TypeError, AttributeError, ssl.SSLError) as error:
+        # Its output may hold a secret, so it is not quoted.
+        raise KubeError(401, f"{named} printed no ExecCredential of {plugin['apiVersion']}") from error
+    except OSError as error:
+        hint = plugin.get("installHint") or ""
+        raise KubeError(401, f"{named} cannot be run: {error.strerror}. {hint}".strip()) from error
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
 
 
 def _impersonation(user: Manifest) -> list[tuple[str, str]]:

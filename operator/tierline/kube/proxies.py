@@ -1,4 +1,4 @@
-"""The proxy between us and the API server: which one, and SOCKS5, which aiohttp lacks."""
+"""The proxy between us and the API server: which one, and how aiohttp goes through SOCKS."""
 
 import asyncio
 import ipaddress
@@ -8,6 +8,8 @@ from typing import Any
 
 import aiohttp
 from aiohttp.client_proto import ResponseHandler
+from python_socks import ProxyError, ProxyType
+from python_socks.async_.asyncio import Proxy
 from yarl import URL
 
 SOCKS = ("socks5", "socks5h")
@@ -42,7 +44,7 @@ def _is_exempt(server: URL) -> bool:
 
 
 class SocksConnector(aiohttp.BaseConnector):
-    """RFC 1928 and 1929. The proxy looks up the server's name, which may mean nothing on this side."""
+    """aiohttp-socks has such a connector, but it ignores `tls-server-name`."""
 
     def __init__(self, proxy: URL, limit: int) -> None:
         super().__init__(limit=limit)
@@ -50,39 +52,12 @@ class SocksConnector(aiohttp.BaseConnector):
 
     async def _create_connection(self, req: aiohttp.ClientRequest, traces: Any, timeout: Any) -> ResponseHandler:
         loop, host = asyncio.get_running_loop(), req.url.raw_host or ""
+        at = self._proxy
+        # The proxy looks up the server's name, which may mean nothing on this side.
+        proxy = Proxy(ProxyType.SOCKS5, at.host or "", at.port or 1080, at.user, at.password, rdns=True)
         try:
-            reader, writer = await asyncio.open_connection(self._proxy.host, self._proxy.port or 1080)
-            try:
-                await self._negotiate(reader, writer, host, req.url.port or 0)
-                tunnel = writer.get_extra_info("socket").dup()
-            finally:
-                writer.close()
+            tunnel = await proxy.connect(host, req.url.port or 0, timeout.sock_connect)
             secure: dict[str, Any] = {"ssl": req.ssl, "server_hostname": req.server_hostname or host}
             return (await loop.create_connection(self._factory, sock=tunnel, **(secure if req.is_ssl() else {})))[1]
-        except (OSError, EOFError) as error:
+        except (OSError, ProxyError) as error:
             raise aiohttp.ClientConnectionError(f"through the proxy at {self._proxy.host}: {error}") from error
-
-    async def _negotiate(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, host: str, port: int
-    ) -> None:
-        writer.write(b"\5\2\0\2" if self._proxy.user else b"\5\1\0")
-        answer = await reader.readexactly(2)
-        if answer == b"\5\2":
-            writer.write(b"\1" + _counted(self._proxy.user or "") + _counted(self._proxy.password or ""))
-            answer = await reader.readexactly(2)
-        if answer[1]:
-            raise ConnectionError("it wants another name and password, or speaks no SOCKS5")
-        try:
-            address = ipaddress.ip_address(host)
-            target = (b"\1" if address.version == 4 else b"\4") + address.packed
-        except ValueError:
-            target = b"\3" + _counted(host)
-        writer.write(b"\5\1\0" + target + port.to_bytes(2))
-        _, failure, _, form = await reader.readexactly(4)
-        if failure:
-            raise ConnectionError(f"it cannot connect (SOCKS error {failure})")
-        await reader.readexactly(({1: 4, 4: 16}.get(form) or (await reader.readexactly(1))[0]) + 2)
-
-
-def _counted(text: str) -> bytes:
-    return bytes([len(text.encode())]) + text.encode()

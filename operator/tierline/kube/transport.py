@@ -19,10 +19,11 @@ _CONNECTIONS = 100
 class Transport:
     def __init__(self, access: Access) -> None:
         self.access: Access = access
-        self.host: str = access.settings.host.rstrip("/")
-        proxy = proxy_for(URL(self.host), access.settings.proxy)
+        settings = access.login.settings
+        self.host: str = settings.host.rstrip("/")
+        proxy = proxy_for(URL(self.host), settings.proxy)
         socks = proxy is not None and proxy.scheme in SOCKS
-        self._fixed: dict[str, Any] = {"server_hostname": access.settings.tls_server_name}
+        self._fixed: dict[str, Any] = {"server_hostname": settings.tls_server_name}
         if proxy and proxy.user and not socks:
             login = base64.b64encode(f"{proxy.user}:{proxy.password or ''}".encode()).decode()
             self._fixed["proxy_headers"] = {"Proxy-Authorization": f"Basic {login}"}
@@ -58,9 +59,9 @@ class Transport:
         self, attempt: Callable[..., Awaitable[T]], headers: Mapping[str, str], last: bool = False
     ) -> T:
         """A request that got 401 had no effect, so it is sent once more if a plugin can issue new credentials."""
-        credentials = await self.access.credentials()
-        how: dict[str, Any] = {"headers": [*headers.items(), *credentials.headers], "ssl": credentials.tls}
-        renewable = None if last else credentials.issued
+        login, identity = await self.access.credentials()
+        how: dict[str, Any] = {"headers": [*headers.items(), *identity], "ssl": login.tls}
+        renewable = self.access.renew and not last
         try:
             reply = await attempt(**how, **self._fixed)
             if not (renewable and isinstance(reply, aiohttp.ClientResponse) and reply.status == 401):
@@ -69,5 +70,5 @@ class Transport:
         except aiohttp.WSServerHandshakeError as error:
             if not (renewable and error.status == 401):
                 raise
-        renewable.revoke()
+        login.expires = 0
         return await self._authenticated(attempt, headers, last=True)

@@ -1,6 +1,7 @@
 """Kubeconfigs as kubectl reads them. The server is a stand-in that says who called, over real TLS and real proxies."""
 
 import asyncio
+import base64
 import json
 import os
 import socket
@@ -81,9 +82,10 @@ def plugin(api, tmp_path):
     (tmp_path / "plugin").chmod(0o700)
     spec = {"apiVersion": VERSION, "command": "./plugin", "env": [{"name": "HERE", "value": str(tmp_path)}]}
     spec |= {"interactiveMode": "Never", "provideClusterInfo": True, "installHint": "Ask your admin."}
+    head = {"apiVersion": VERSION, "kind": "ExecCredential"}
     return SimpleNamespace(
         source=write(tmp_path / "config", api.cluster, {"exec": spec}),
-        issue=lambda **status: (tmp_path / "next").write_text(json.dumps({"apiVersion": VERSION, "status": status})),
+        issue=lambda **status: (tmp_path / "next").write_text(json.dumps(head | {"status": status})),
         runs=lambda: [json.loads(line) for line in (tmp_path / "runs").read_text().splitlines()],
     )
 
@@ -137,7 +139,8 @@ async def test_a_token_is_kept_until_it_expires_or_is_refused(api, plugin):
         with pytest.raises(KubeError, match="Unauthorized"):
             await caller(kube)
     told = plugin.runs()[0]["spec"]
-    assert (told["interactive"], told["cluster"]["server"]) == (False, api.cluster["server"])
+    assert told["cluster"]["server"] == api.cluster["server"]
+    assert base64.b64decode(told["cluster"]["certificate-authority-data"]).startswith(b"-----BEGIN CERTIFICATE")
 
 
 async def test_a_plugins_new_certificate_gets_new_connections(api, plugin, keys):
@@ -151,7 +154,7 @@ async def test_a_plugins_new_certificate_gets_new_connections(api, plugin, keys)
 
 async def test_a_broken_plugin_is_named_and_nobody_calls_without_it(plugin, tmp_path):
     async with connect(plugin.source) as kube:
-        with pytest.raises(KubeError, match="plugin failed with exit status 1"):
+        with pytest.raises(KubeError, match=r"plugin failed: process returned 1\. cat: next"):
             await caller(kube)
         plugin.issue()
         with pytest.raises(KubeError, match="printed no ExecCredential"):
