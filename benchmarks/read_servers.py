@@ -63,5 +63,5 @@ def rclone(state: Path, root: Path) -> Server:
 
 def tierline(state: Path, root: Path, medium: str) -> Server:
     tier = resource("CacheTier", "tier", medium=medium, capacity="1Gi")
-    serve = Serve(state, tier, resource("Dataset", "data", origin={"path": str(root / "data")}))
+    serve = Serve(state, tier, resource("Dataset", "data", origin={"path": str(root / "data")}, maxStaleness="1h"))
     return Server("memory" if medium == "Memory" else "disk", serve, serve.endpoint)

@@ -71,7 +71,7 @@ def check_uploads_are_listed(writer, reader, bucket, home):
 
 
 def check_checksums_are_kept(writer, reader, bucket, home, of_uploads=True, settle=lambda: None):
-    """`settle` moves the objects to where they will stay. An S3 origin keeps no checksum `of_uploads`."""
+    """`settle` moves the objects to where they will stay. The S3 origin keeps none `of_uploads`, nor of its copies."""
     small, large = b"small", PARTS[0][:MIB]
     sha256 = base64.b64encode(hashlib.sha256(small).digest()).decode()
     wanted = {"small": (small, {"SHA256": sha256}), "large": (large, {"CRC32": crc32(large)})}
@@ -79,8 +79,9 @@ def check_checksums_are_kept(writer, reader, bucket, home, of_uploads=True, sett
     for name, (body, sums) in wanted.items():
         reply = writer.put_object(Bucket=bucket, Key=f"{home}/{name}", Body=body, ChecksumAlgorithm=min(sums))
         assert checksums_in(reply) == sums
-    wanted["copy"], wanted["other"] = wanted["large"], (small, {"CRC32": crc32(small)})
-    for name, source, options in (("copy", "large", {}), ("other", "small", {"ChecksumAlgorithm": "CRC32"})):
+    copies = [("copy", "large", {}), ("other", "small", {"ChecksumAlgorithm": "CRC32"})] if of_uploads else []
+    for name, source, options in copies:
+        wanted[name] = wanted[source][0], {"CRC32": crc32(wanted[source][0])}
         made = writer.copy_object(
             Bucket=bucket, Key=f"{home}/{name}", CopySource=f"{bucket}/{home}/{source}", **options
         )

@@ -1,10 +1,12 @@
 """What the endpoint asks of whoever holds the data."""
 
-from collections.abc import Sequence
-from typing import Protocol, runtime_checkable
+from collections.abc import AsyncGenerator, Sequence
+from typing import Protocol, Self, runtime_checkable
 
+from tierline.s3.errors import not_implemented
+from tierline.s3.tagging import Tags
 from tierline.s3.wants import Want
-from tierline.store import Chunk, FullStore, ObjectInfo
+from tierline.store import Attributes, Chunk, Condition, FullStore, ObjectInfo, Part
 
 
 class Bucket(FullStore, Protocol):
@@ -28,6 +30,54 @@ class Caches(Protocol):
 
 async def look_up(bucket: Bucket, key: str, want: Want, to_read: bool = False) -> ObjectInfo:
     return await (bucket.look_up(key, want, to_read) if isinstance(bucket, Caches) else bucket.head(key))
+
+
+class OriginObject(Protocol):
+    """A key, or one version of it, with what only an S3 origin can do."""
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether a write of it may be acknowledged before the origin has seen it."""
+
+    @property
+    def server(self) -> str: ...
+
+    async def head(self) -> ObjectInfo: ...
+
+    def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]: ...
+
+    async def get_tags(self) -> Tags: ...
+
+    async def set_tags(self, tags: Tags) -> None: ...
+
+    async def copy(
+        self, source: Self, info: ObjectInfo, attributes: Attributes, condition: Condition, algorithm: str
+    ) -> ObjectInfo | None:
+        """None if the origin cannot make this copy by itself. Nothing has then been written."""
+
+    async def copy_part(
+        self, source: Self, info: ObjectInfo, start: int, stop: int, upload: str, number: int
+    ) -> Part | None: ...
+
+
+@runtime_checkable
+class HasOrigin(Protocol):
+    def at_origin(self, key: str, version: str, writing: bool) -> OriginObject | None: ...
+
+
+def at_origin(bucket: object, key: str, version: str = "", writing: bool = False) -> OriginObject | None:
+    """None unless the key's origin is S3."""
+    return bucket.at_origin(key, version, writing) if isinstance(bucket, HasOrigin) else None
+
+
+def version_at_origin(bucket: object, key: str, version: str) -> OriginObject | None:
+    """None if the request means the current version, which `null` does where the origin cannot be asked."""
+    found = at_origin(bucket, key, version) if version else None
+    if version in ("", "null") and (not found or found.is_pooled):
+        return None
+    if not found:
+        raise not_implemented("object versions on this kind of origin")
+    return found
 
 
 class Backend(Protocol):

@@ -6,6 +6,7 @@ from urllib.parse import quote
 
 from tierline.s3.backend import Backend
 from tierline.s3.context import Call
+from tierline.s3.headers import STORAGE_CLASS
 from tierline.s3.limits import MAX_PAGE
 from tierline.s3.merging import common_prefix
 from tierline.s3.messages import Reply, whole_number
@@ -56,13 +57,15 @@ async def list_objects(call: Call) -> Reply:
         content.append(fields(StartAfter=shown(query.get("start-after")), KeyCount=len(page.objects + page.prefixes)))
     else:
         content.append(fields(Marker=shown(after), NextMarker=shown(page.last)))
-    tail = "<StorageClass>STANDARD</StorageClass>" + (_OWNER if query.get("fetch-owner") == "true" else "")
+    owner = _OWNER if query.get("fetch-owner") == "true" else ""
     for info in page.objects:
+        kind = escape(info.attributes.get(STORAGE_CLASS, "STANDARD")) if info.attributes else "STANDARD"
         # Written out, since `fields` would take most of the time of a listing that is cached.
         content.append(
             f"<Contents><Key>{escape(shown(info.key) or '')}</Key>"
             f"<LastModified>{timestamp(info.modified)}</LastModified>"
-            f'<ETag>"{escape(info.etag)}"</ETag><Size>{info.size}</Size>{tail}</Contents>'
+            f'<ETag>"{escape(info.etag)}"</ETag><Size>{info.size}</Size>'
+            f"<StorageClass>{kind}</StorageClass>{owner}</Contents>"
         )
     content += (element("CommonPrefixes", Prefix=shown(common)) for common in page.prefixes)
     return xml_reply(document("ListBucketResult", *content))

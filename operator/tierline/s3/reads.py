@@ -5,16 +5,17 @@ from email.utils import formatdate
 from functools import lru_cache
 from typing import TypeVar
 
-from tierline.s3.backend import Bucket, look_up
+from tierline.s3.backend import Bucket, at_origin, look_up, version_at_origin
 from tierline.s3.checksums import checksum_lines
 from tierline.s3.completion import part_number
 from tierline.s3.context import Call
 from tierline.s3.errors import InvalidRange, InvalidRequest
-from tierline.s3.headers import CONDITIONS, STANDARD_ATTRIBUTES, is_modified, parse_range, range_applies
+from tierline.s3.headers import CONDITIONS, STANDARD_ATTRIBUTES, TAGGING, is_modified, parse_range, range_applies
 from tierline.s3.messages import Reply, Request, header_line
 from tierline.s3.parts import layout_of
+from tierline.s3.tagging import tagging_document
 from tierline.s3.wants import want_of
-from tierline.s3.xml_documents import document, error_reply, printable, xml_reply
+from tierline.s3.xml_documents import error_reply, printable, xml_reply
 from tierline.store import Attributes, Chunk, ObjectInfo, StoreError
 from tierline.store.errors import PreconditionFailed, VersionChanged
 
@@ -57,10 +58,10 @@ async def get_object(call: Call) -> Reply:
     number = part_number(call.query["partNumber"]) if "partNumber" in call.query else 0
     if number and b"range" in call.request.headers:
         raise InvalidRequest("a read cannot give both Range and partNumber")
-    want = want_of(call.request)
+    want, version = want_of(call.request), version_at_origin(call.bucket, call.key, call.query.get("versionId", ""))
 
     async def attempt() -> Reply:
-        info = await look_up(call.bucket, call.key, want, to_read=_wants_all(call))
+        info = await (version.head() if version else look_up(call.bucket, call.key, want, _wants_all(call)))
         description = _describe(info, info.attributes | overrides)
         if number:
             reply, start, stop = _plan_part(call.request, info, description, number)
@@ -68,7 +69,7 @@ async def get_object(call: Call) -> Reply:
             reply, start, stop = _plan(call.request, info, description)
         if start < stop and call.request.method == b"GET":
             # The status waits for the first chunk: until then a failure can still be told.
-            rest: AsyncGenerator[Chunk, None] = call.bucket.read(info, start, stop)
+            rest: AsyncGenerator[Chunk, None] = (version or call.bucket).read(info, start, stop)
             reply.chunks, reply.rest = [await anext(rest, b"")], rest
         return reply
 
@@ -81,9 +82,12 @@ async def get_object(call: Call) -> Reply:
 
 
 async def get_tags(call: Call) -> Reply:
-    """None are kept. The AWS CLI asks for them before it copies in parts."""
+    """Only S3 has any, but the AWS CLI asks for them before it copies in parts."""
+    version = version_at_origin(call.bucket, call.key, call.query.get("versionId", ""))
+    if found := version or at_origin(call.bucket, call.key):
+        return xml_reply(tagging_document(await found.get_tags()))
     await call.bucket.head(call.key)
-    return xml_reply(document("Tagging", "<TagSet></TagSet>"))
+    return xml_reply(tagging_document([]))
 
 
 async def on_newest_version(attempt: Callable[[], Awaitable[Result]]) -> Result:
@@ -106,7 +110,7 @@ def _describe(info: ObjectInfo, attributes: Attributes) -> bytes:
     lines = [header_line("ETag", f'"{info.etag}"'), _date_line(int(info.modified)), b"Accept-Ranges: bytes\r\n"]
     if "content-type" not in attributes:
         lines.append(b"content-type: binary/octet-stream\r\n")
-    lines += map(header_line, attributes, attributes.values())
+    lines += (header_line(name, value) for name, value in attributes.items() if name != TAGGING)
     return b"".join(lines)
 
 

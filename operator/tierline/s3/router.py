@@ -7,10 +7,10 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from tierline.s3 import listings, reads, uploads, writes
 from tierline.s3.auth import Verifier, refuse_unsigned_headers
-from tierline.s3.backend import Backend
+from tierline.s3.backend import Backend, Bucket, at_origin
 from tierline.s3.context import Call
 from tierline.s3.errors import not_implemented
-from tierline.s3.headers import ORIGIN_FEATURES
+from tierline.s3.headers import ORIGIN_FEATURES, STORAGE_CLASS, TAGGING
 from tierline.s3.limits import Timeouts
 from tierline.s3.messages import (
     IDLE_PARAMETERS,
@@ -46,6 +46,8 @@ _OPERATIONS = {
     (b"GET", True, ""): Operation("GetObject", reads.get_object, _READ),
     (b"HEAD", True, ""): Operation("HeadObject", reads.get_object, _READ),
     (b"GET", True, "tagging"): Operation("GetObjectTagging", reads.get_tags, ("versionId",)),
+    (b"PUT", True, "tagging"): Operation("PutObjectTagging", writes.put_tags, ("versionId",), writes=True),
+    (b"DELETE", True, "tagging"): Operation("DeleteObjectTagging", writes.put_tags, ("versionId",), writes=True),
     (b"PUT", True, ""): Operation("PutObject", writes.put_object, writes=True),
     (b"COPY", True, ""): Operation("CopyObject", writes.copy_object, writes=True),
     (b"DELETE", True, ""): Operation("DeleteObject", writes.delete_object, ("versionId",), writes=True),
@@ -113,7 +115,11 @@ class Router:
                 raise AccessDenied(f"the Dataset {name} is ReadOnly; set its access to ReadWrite to write to it")
             refuse_unsigned_headers(request, signer)
             for header, value in request.headers.items():
-                if header.startswith(_UNSUPPORTED_HEADERS) and value not in _HARMLESS_VALUES:
+                if (
+                    header.startswith(_UNSUPPORTED_HEADERS)
+                    and value not in _HARMLESS_VALUES
+                    and not _is_passed_on(header, bucket, key)
+                ):
                     raise not_implemented(f"the header {header.decode()}")
         call = Call(request, query, signer, self._backend, self._notes, self._timeouts, name, bucket, key)
         return await operation.run(call)
@@ -135,6 +141,12 @@ def _operation_of(request: Request, has_key: bool, query: dict[str, str]) -> Ope
     if unknown or not operation or request.method == b"COPY":
         what = f"{request.method.decode()} on {'an object' if has_key else 'a bucket'}"
         raise not_implemented(f"{what} with ?{unknown[0]}" if unknown else what)
-    if query.get("versionId", "null") != "null":
-        raise not_implemented("object versions")
+    if operation.run is writes.delete_object and query.get("versionId", "null") != "null":
+        raise not_implemented("deleting a version")
     return operation
+
+
+def _is_passed_on(header: bytes, bucket: Bucket, key: str) -> bool:
+    """A pool would acknowledge a write before the origin could refuse its class or its tags."""
+    found = at_origin(bucket, key) if key and header.decode() in (STORAGE_CLASS, TAGGING) else None
+    return found is not None and not found.is_pooled

@@ -15,7 +15,15 @@ from tierline.s3.messages import Reply, header_line, whole_number
 from tierline.s3.part_digests import Declared, Measured, UploadName
 from tierline.s3.payload import Payload
 from tierline.s3.reads import on_newest_version
-from tierline.s3.writes import attributes_of, condition_of, copied, copy_source, reply_with_keepalive
+from tierline.s3.writes import (
+    Outcome,
+    attributes_of,
+    condition_of,
+    copy_source,
+    property_lines,
+    reply_with_keepalive,
+    source_version_line,
+)
 from tierline.s3.xml_documents import document, element, fields, parse, printable, timestamp, xml_reply
 from tierline.store import Body, Part, StoreError
 from tierline.store.errors import InvalidArgument, NoSuchUpload
@@ -44,16 +52,22 @@ async def upload_part(call: Call) -> Reply:
 
 async def copy_part(call: Call) -> Reply:
     number = part_number(call.query.get("partNumber", ""))
+    upload = _upload_of(call)
 
-    async def attempt() -> bytes:
-        source, info = await copy_source(call)
-        start, stop = _copy_range(call.request.text(b"x-amz-copy-source-range"), info.size)
+    async def attempt() -> Outcome:
+        source = await copy_source(call)
+        start, stop = _copy_range(call.request.text(b"x-amz-copy-source-range"), source.info.size)
         if stop - start > MAX_PUT:
             raise EntityTooLarge("a part may have at most 5 GiB")
-        async with aclosing(copied(source, info, start, stop)) as body:
-            part, checksum = await _put_part(call, number, body, stop - start)
+        part: Part | None = None
+        checksum: dict[str, str] = {}
+        if not (await call.notes.declared(upload)).algorithm:  # else the bytes are needed here, for their checksum
+            part = await source.copy_part_at_origin(start, stop, call.bucket, call.key, upload.id, number)
+        if not part:
+            async with aclosing(source.read(start, stop)) as body:
+                part, checksum = await _put_part(call, number, body, stop - start)
         about = fields(LastModified=timestamp(part.modified), ETag=f'"{part.etag}"', **checksum)
-        return document("CopyPartResult", about)
+        return document("CopyPartResult", about), source_version_line(source.info)
 
     return await reply_with_keepalive(call, on_newest_version(attempt))
 
@@ -83,13 +97,15 @@ async def complete_upload(call: Call) -> Reply:
     completion = Completion(call.request, parse(await payload.document(), "CompleteMultipartUpload"))
     upload, condition = _upload_of(call), condition_of(call.request)
 
-    async def complete() -> bytes:
+    async def complete() -> Outcome:
         checksum = await completion.check(upload, call.notes, call.bucket)
         info = await call.bucket.complete_upload(call.key, upload.id, completion.parts, condition, checksum=checksum)
         call.notes.note_ended(upload)
         location = f"http://{call.request.text(b'host')}/{call.name}/{quote(call.key)}"
         about = fields(Location=location, Bucket=call.name, Key=printable(call.key), ETag=f'"{info.etag}"')
-        return document("CompleteMultipartUploadResult", about, fields(**checksum_fields(checksum)))
+        return document("CompleteMultipartUploadResult", about, fields(**checksum_fields(checksum))), property_lines(
+            info
+        )
 
     return await reply_with_keepalive(call, complete())
 

@@ -2,20 +2,32 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Coroutine
-from contextlib import aclosing
 from itertools import groupby
 from typing import Any
 
-from tierline.s3.backend import Bucket, look_up
+from msgspec.structs import replace
+
+from tierline.s3.backend import at_origin, look_up, version_at_origin
 from tierline.s3.batch_delete import parse_batch
 from tierline.s3.checksums import ALGORITHMS, checksum_fields
 from tierline.s3.context import Call
+from tierline.s3.copies import Source, copy
 from tierline.s3.errors import EntityTooLarge, InvalidRequest, not_implemented
-from tierline.s3.headers import USER_ATTRIBUTE, attributes_in, bare_etag, is_modified
+from tierline.s3.headers import (
+    PROPERTIES,
+    STORAGE_CLASS,
+    TAGGING,
+    USER_ATTRIBUTE,
+    VERSION_ID,
+    attributes_in,
+    bare_etag,
+    is_modified,
+)
 from tierline.s3.limits import MAX_ATTRIBUTES, MAX_METADATA, MAX_PUT
-from tierline.s3.messages import Reply, Request, check_key_length, header_line, split_path
+from tierline.s3.messages import Reply, Request, check_key_length, header_line, parse_query, split_path
 from tierline.s3.payload import Payload
 from tierline.s3.reads import on_newest_version
+from tierline.s3.tagging import tags_in
 from tierline.s3.wants import Want, etags_in
 from tierline.s3.xml_documents import (
     DECLARATION,
@@ -23,6 +35,7 @@ from tierline.s3.xml_documents import (
     document,
     error_document,
     fields,
+    parse,
     timestamp,
     xml_reply,
 )
@@ -30,34 +43,54 @@ from tierline.store import Attributes, Checksum, Chunk, Condition, ObjectInfo, S
 from tierline.store.errors import InvalidArgument, PreconditionFailed
 
 _DELETES_AT_ONCE = 16
+# A document, and the header lines that go with it unless the reply has begun.
+Outcome = tuple[bytes, bytes]
 
 
 async def put_object(call: Call) -> Reply:
     payload = Payload(call.request, call.signer.key)
     size, attributes, condition = payload.size, attributes_of(call.request), condition_of(call.request)
     info = await call.bucket.put(call.key, payload, size, attributes, condition, checksum=payload.checksum)
-    return Reply(headers=header_line("ETag", f'"{info.etag}"') + payload.echo())
+    return Reply(headers=header_line("ETag", f'"{info.etag}"') + property_lines(info) + payload.echo())
 
 
 async def copy_object(call: Call) -> Reply:
-    directive = call.request.text(b"x-amz-metadata-directive") or "COPY"
-    if directive not in ("COPY", "REPLACE"):
-        raise InvalidArgument("x-amz-metadata-directive must be COPY or REPLACE")
-    if directive == "COPY" and _source_of(call.request) == (call.name, call.key):
+    request = call.request
+    own_attributes, own_tags = (_replaces(request, what) for what in ("metadata", "tagging"))
+    if not (own_attributes or request.text(STORAGE_CLASS.encode())) and _source_of(request) == (
+        call.name,
+        call.key,
+        "",
+    ):
         raise InvalidRequest("an object can be copied onto itself only to replace its metadata")
 
-    async def attempt() -> bytes:
-        source, info = await copy_source(call)
+    async def attempt() -> Outcome:
+        bucket, info, version = await copy_source(call)
         if info.size > MAX_PUT:
             raise EntityTooLarge("one copy may have at most 5 GiB; copy in parts")
-        attributes = info.attributes if directive == "COPY" else attributes_of(call.request)
-        condition, checksum = condition_of(call.request), _checksum_of_copy(call.request, info)
-        async with aclosing(copied(source, info, 0, info.size)) as body:
-            made = await call.bucket.put(call.key, body, info.size, attributes, condition, checksum=checksum)
+        asked = attributes_of(request)
+        attributes = attributes_in((asked if own_attributes else info.attributes).items())
+        attributes |= {STORAGE_CLASS: asked[STORAGE_CLASS]} if STORAGE_CLASS in asked else {}
+        attributes |= {TAGGING: asked.get(TAGGING, "")} if own_tags else {}
+        condition, checksum = condition_of(request), _checksum_of_copy(request, info)
+        made = await copy(
+            bucket, info, call.bucket, call.key, attributes, condition, checksum=checksum, version=version
+        )
         about = fields(LastModified=timestamp(made.modified), ETag=f'"{made.etag}"', **checksum_fields(made.checksum))
-        return document("CopyObjectResult", about)
+        return document("CopyObjectResult", about), property_lines(made) + source_version_line(info)
 
     return await reply_with_keepalive(call, on_newest_version(attempt))
+
+
+async def put_tags(call: Call) -> Reply:
+    """PutObjectTagging, and DeleteObjectTagging."""
+    if not (target := at_origin(call.bucket, call.key, call.query.get("versionId", ""), writing=True)):
+        raise not_implemented("tags on this kind of origin")
+    if call.request.method == b"DELETE":
+        await target.set_tags([])
+        return Reply(204)
+    await target.set_tags(tags_in(parse(await Payload(call.request, call.signer.key).document(), "Tagging")))
+    return Reply()
 
 
 async def delete_object(call: Call) -> Reply:
@@ -103,6 +136,10 @@ def attributes_of(request: Request) -> Attributes:
     codings = attributes.pop("content-encoding", "").split(",")
     if kept := ",".join(coding for coding in codings if coding.strip() != "aws-chunked").strip():
         attributes["content-encoding"] = kept
+    # The router has refused these unless the origin is there to judge them.
+    for name in (STORAGE_CLASS, TAGGING):
+        if (value := request.text(name.encode())) and value != "STANDARD":
+            attributes[name] = value
     return attributes
 
 
@@ -113,23 +150,29 @@ def condition_of(request: Request) -> Condition:
     return Condition(absent is not None, None if etag is None else bare_etag(etag))
 
 
-async def copy_source(call: Call) -> tuple[Bucket, ObjectInfo]:
-    name, key = _source_of(call.request)
+async def copy_source(call: Call) -> Source:
+    name, key, version = _source_of(call.request)
     bucket = call.backend.bucket(name, call.signer.caller)
-    info = await look_up(bucket, key, Want(etags=etags_in(call.request.headers.get(b"x-amz-copy-source-if-match"))))
+    if named := version_at_origin(bucket, key, version):
+        info = replace(await named.head(), key=key)
+    else:
+        info = await look_up(bucket, key, Want(etags=etags_in(call.request.headers.get(b"x-amz-copy-source-if-match"))))
     if not is_modified(call.request.headers, info, b"x-amz-copy-source-"):
         raise PreconditionFailed(f"{key} does not meet the copy's condition")
-    return bucket, info
+    return Source(bucket, info, version if named else "")
 
 
-async def copied(source: Bucket, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
-    if start < stop:
-        async with aclosing(source.read(info, start, stop)) as chunks:
-            async for chunk in chunks:
-                yield chunk
+def property_lines(made: ObjectInfo) -> bytes:
+    """What the origin said of a write."""
+    return b"".join(header_line(name, made.attributes[name]) for name in PROPERTIES if name in made.attributes)
 
 
-async def reply_with_keepalive(call: Call, work: Coroutine[Any, Any, bytes]) -> Reply:
+def source_version_line(source: ObjectInfo) -> bytes:
+    version = source.attributes.get(VERSION_ID)
+    return header_line("x-amz-copy-source-version-id", version) if version else b""
+
+
+async def reply_with_keepalive(call: Call, work: Coroutine[Any, Any, Outcome]) -> Reply:
     """Answer with the document that `work` makes. If that takes long, do as S3 does to keep the client waiting:
     send 200 and spaces, and then the result or the error."""
     task = asyncio.create_task(work)
@@ -142,14 +185,19 @@ async def reply_with_keepalive(call: Call, work: Coroutine[Any, Any, bytes]) -> 
         try:
             async for space in spaces():
                 yield space
-            yield task.result()
+            yield task.result()[0]
         except StoreError as error:
             yield error_document(error, call.request.id)
         finally:
             await asyncio.wait([task])  # a write goes on to its end even if the client has left
 
     await asyncio.wait([task], timeout=call.timeouts.silence)
-    return xml_reply(task.result()) if task.done() else Reply(200, XML_TYPE, None, [DECLARATION], rest())
+    if not task.done():
+        return Reply(200, XML_TYPE, None, [DECLARATION], rest())
+    result, lines = task.result()
+    reply = xml_reply(result)
+    reply.headers += lines
+    return reply
 
 
 def _checksum_of_copy(request: Request, source: ObjectInfo) -> Checksum:
@@ -161,11 +209,18 @@ def _checksum_of_copy(request: Request, source: ObjectInfo) -> Checksum:
     return source.checksum if algorithm == own and "-" not in value else algorithm
 
 
-def _source_of(request: Request) -> tuple[str, str]:
-    path, _, query = request.headers[b"x-amz-copy-source"].partition(b"?")
-    if query not in (b"", b"versionId=null"):
-        raise not_implemented("copying from a version")
+def _replaces(request: Request, what: str) -> bool:
+    directive = request.text(f"x-amz-{what}-directive".encode()) or "COPY"
+    if directive not in ("COPY", "REPLACE"):
+        raise InvalidArgument(f"x-amz-{what}-directive must be COPY or REPLACE")
+    return directive == "REPLACE"
+
+
+def _source_of(request: Request) -> tuple[str, str, str]:
+    """Bucket, key and version id."""
+    path, _, text = request.headers[b"x-amz-copy-source"].partition(b"?")
     name, key = split_path(b"/" + path.removeprefix(b"/").removeprefix(b"%2F"))
-    if not (name and key):
-        raise InvalidArgument("x-amz-copy-source must be bucket/key")
-    return name, key
+    query = parse_query(text.replace(b"+", b"%2B"))
+    if not (name and key and query.keys() <= {"versionId"}):
+        raise InvalidArgument("x-amz-copy-source must be bucket/key, and may end in ?versionId=ID")
+    return name, key, query.get("versionId", "")

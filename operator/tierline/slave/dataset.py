@@ -50,8 +50,8 @@ class _MeteredOrigin:
     def __getattr__(self, name: str) -> object:
         return getattr(self._origin, name)
 
-    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
-        async with aclosing(self._origin.read(info, start, stop)) as chunks:
+    async def read(self, info: ObjectInfo, start: int, stop: int, *version: str) -> AsyncGenerator[Chunk, None]:
+        async with aclosing(self._origin.read(info, start, stop, *version)) as chunks:
             async for chunk in chunks:
                 self._traffic.from_origin[self._dataset] += len(chunk)
                 yield chunk

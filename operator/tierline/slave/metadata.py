@@ -9,6 +9,9 @@ forgotten since: one restored from a disk's index may have come back after the w
 
 A peer may not yet have heard of a write that this slave has. So its answer counts only if the peer asked after this
 slave last forgot the key.
+
+A listing shows that a version is current, not that it may still be read. So it renews an answer only as far as a
+look-up in the same folder has succeeded, and only so many times.
 """
 
 import asyncio
@@ -24,10 +27,11 @@ from typing import NamedTuple, Protocol
 from msgspec import Struct, structs
 
 from tierline.bounded_map import BoundedMap
+from tierline.s3.headers import STORAGE_CLASS, USER_ATTRIBUTE, VERSION_ID
 from tierline.slave.list_ahead import ListAhead
 from tierline.slave.metadata_lease import MetadataLease
 from tierline.store import Attributes, ObjectInfo
-from tierline.store.errors import NoSuchKey
+from tierline.store.errors import AccessDenied, NoSuchKey
 
 # Roughly, in bytes, for all of a slave's Datasets together.
 MEMORY = 64 * 1024 * 1024
@@ -39,6 +43,9 @@ _MIN_ELSEWHERE = 30_000
 _MISSING_MEMORY = 4 * 1024 * 1024
 # An answer that is used after this share of `maxStaleness` is due for a listing.
 _DUE_AT = 0.75
+# After this many renewals an object gets a look-up of its own, in case it alone is no longer allowed.
+MAX_RENEWALS = 32
+_MAX_FOLDERS = 20_000
 
 # Keys share these, so a write may cost another key a look-up.
 _FORGET_SLOTS = 16_384
@@ -53,6 +60,9 @@ class Answer(Struct, gc=False):
     renewable: bool
     borrowed: bool = False
     due: bool = False
+    # When the last listing that agreed with it was sent.
+    listed: float = -inf
+    renewals: int = 0
 
 
 # What lies below the cache has just said, or what a peer had.
@@ -90,6 +100,9 @@ class Metadata:
         self._asking: dict[str, _Question] = {}
         # When each was asked for.
         self._missing: BoundedMap[str, float] = BoundedMap(_MISSING_MEMORY)
+        # When an object in each folder was last allowed to be read, and the folders where one no longer is.
+        self._allowed: BoundedMap[str, float] = BoundedMap(_MAX_FOLDERS)
+        self._refusing: BoundedMap[str, None] = BoundedMap(_MAX_FOLDERS)
         # What was asked before this is only a hint, until a listing or a look-up confirms it.
         self._since = monotonic()
         # When a key with that hash was last forgotten.
@@ -100,10 +113,11 @@ class Metadata:
 
     def head_now(self, key: str) -> ObjectInfo | None:
         answer = self._answers.get(key)
-        if answer is not None and answer.asked > self._since and (now := monotonic()) < self._lease.until:
-            age = now - answer.asked
-            if age < self.max_staleness:
-                if age > _DUE_AT * self.max_staleness and not answer.due:
+        if answer is not None and (now := monotonic()) < self._lease.until:
+            if answer.asked > self._since and now - answer.asked < _DUE_AT * self.max_staleness:
+                return answer.info
+            if self._is_fresh(answer, max(now - self.max_staleness, self._since)):
+                if now - answer.listed > _DUE_AT * self.max_staleness and not answer.due:
                     self._note_due(answer, self._since)
                 return answer.info
         return None
@@ -134,12 +148,15 @@ class Metadata:
 
         def at_hand() -> Answer | None:
             answer = self._answers.get(key)
-            return answer if answer and answer.asked > oldest else None
+            return answer if answer and self._is_fresh(answer, oldest) else None
 
-        if oldest < now and (stale := self._answers.get(key)) and self._list_ahead and self._may_list_for(stale):
+        if answer := at_hand():
+            return answer
+        stale = self._answers.get(key)
+        if oldest < now and stale and stale.listed <= oldest and self._list_ahead and self._may_list_for(stale):
             if key not in self._asking:
                 self._note_due(stale, oldest)
-            await self._list_ahead.wait(key, at_hand)
+            await self._list_ahead.wait(key, lambda: stale.listed > oldest or at_hand())
             if answer := at_hand():
                 return answer
         question = self._asking.get(key)
@@ -190,13 +207,16 @@ class Metadata:
                 known = answer.info
                 if (known.etag, known.size) != (info.etag, info.size):
                     # Clients check a listed ETag against the one that they then fetch, so never lag behind a listing.
-                    answer.asked, answer.renewable = -inf, False
-                elif known.modified // 1 != info.modified // 1:
+                    answer.asked, answer.listed, answer.renewable = -inf, -inf, False
+                elif (known.modified // 1, known.attributes.get(STORAGE_CLASS)) != (
+                    info.modified // 1,
+                    info.attributes.get(STORAGE_CLASS),
+                ):
                     answer.renewable = False
                 elif answer.renewable:
                     count += 1
-                    if sent > max(answer.asked, self._doubted(info.key)):
-                        answer.asked, answer.due = sent, False
+                    if sent > max(answer.asked, answer.listed, self._doubted(info.key)):
+                        answer.listed, answer.due = sent, False
             elif self._missing:
                 self._missing.pop(info.key)
         return count
@@ -251,9 +271,21 @@ class Metadata:
                 if old := self._remove(key):
                     self._objects.superseded(old.info)
             raise
+        except AccessDenied:
+            if self._remove(key):
+                self._refusing.put(_folder_of(key), None)
+            raise
         finally:
             if still_wanted():
                 del self._asking[key]
+
+    def _is_fresh(self, answer: Answer, oldest: float) -> bool:
+        """Whether it counts as asked for after `oldest`, if need be by a renewal."""
+        if answer.asked <= oldest < answer.listed and answer.renewals < MAX_RENEWALS:
+            folder = _folder_of(answer.info.key)
+            if folder not in self._refusing and (allowed := self._allowed.get(folder, -inf)) > oldest:
+                answer.asked, answer.renewals = min(answer.listed, allowed), answer.renewals + 1
+        return answer.asked > oldest
 
     def _doubted(self, key: str) -> float:
         """What was asked before this may have been overtaken by a write."""
@@ -274,6 +306,8 @@ class Metadata:
     def _record(self, key: str, answer: Answer) -> None:
         old, info = self._answers.pop(key, None), answer.info
         self._missing.pop(key)
+        if answer.asked > self._allowed.get(folder := _folder_of(key), -inf):
+            self._allowed.put(folder, answer.asked)
         if old and old.info == info:
             answer.info = old.info  # the endpoint keeps reply headers by this object's identity
         else:
@@ -304,7 +338,15 @@ def shared_attributes(attributes: tuple[tuple[str, str], ...]) -> Attributes:
     return dict(attributes)
 
 
+def _folder_of(key: str) -> str:
+    return key[: key.rfind("/") + 1]
+
+
 def _weigh(info: ObjectInfo) -> int:
     attributes = info.attributes
-    own = sum(150 + len(name) + len(value) for name, value in attributes.items()) if len(attributes) > 1 else 0
+    # A type and the bucket's encryption are what most objects share.
+    is_own = (
+        len(attributes) > 2 or VERSION_ID in attributes or any(name.startswith(USER_ATTRIBUTE) for name in attributes)
+    )
+    own = sum(150 + len(name) + len(value) for name, value in attributes.items()) if is_own else 0
     return 400 + len(info.key) + 4 * len(info.checksum) + own + sum(map(len, attributes.values()))

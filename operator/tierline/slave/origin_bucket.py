@@ -11,7 +11,7 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 from msgspec.structs import replace
 
 from tierline.api.origin_names import Cover, OriginNames
-from tierline.s3.backend import Bucket, look_up
+from tierline.s3.backend import Bucket, OriginObject, at_origin, look_up
 from tierline.s3.wants import CURRENT, Want
 from tierline.slave.origin_listing import list_covered
 from tierline.store import ALWAYS, Attributes, Body, Checksum, Chunk, Condition, ObjectInfo, OpenUpload, Page, Part
@@ -112,6 +112,11 @@ class OriginBucket:
     async def abort_upload(self, key: str, upload: str) -> None:
         bucket, inner = self._route(key, writing=True)
         await bucket.abort_upload(inner, upload)
+
+    def at_origin(self, key: str, version: str, writing: bool) -> OriginObject | None:
+        if self._leads_to_datasets(key):
+            return None
+        return at_origin(*self._route(key, writing), version, writing)
 
     def _bucket_of(self, cover: Cover) -> Bucket:
         return self._open(cover.dataset)

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import TypeVar
 
 from tierline.bounded_map import BoundedMap
@@ -15,6 +16,7 @@ from tierline.slave.blocks import BlockId
 from tierline.slave.dataset import Dataset, Datasets
 from tierline.slave.metadata_lease import MetadataLease
 from tierline.slave.origin_bucket import OriginBucket
+from tierline.slave.origin_object import OriginObject
 from tierline.slave.read.fetcher import FetchContext
 from tierline.slave.read.reader import Reader
 from tierline.slave.tiers.node_tiers import Tiers
@@ -211,6 +213,14 @@ class CachedBucket:
 
     async def abort_upload(self, key: str, upload: str) -> None:
         await self.dataset.store.abort_upload(key, upload)
+
+    def at_origin(self, key: str, version: str, writing: bool) -> OriginObject | None:
+        if not self.dataset.config.spec.origin.s3:
+            return None
+        if writing:
+            self._for_writing()
+        forget = partial(self._backend.forget_everywhere, self.dataset.name, [key])
+        return OriginObject(self.dataset, key, version, partial(self._commit, key), forget)
 
     def _named(self, key: str, want: Want) -> ObjectInfo | None:
         """The version that a reader names, unless its size has to be looked up."""

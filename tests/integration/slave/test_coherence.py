@@ -32,8 +32,8 @@ def write_and_check(stack, bucket, writer, data):
         assert read(slave.s3, bucket, "key") == data
 
 
-def test_a_warm_read_does_not_ask_the_origin(stack, lake):
-    bucket, s3 = add_dataset(stack, lake.dataset()), stack.slaves[0].client(**NO_RETRIES)
+def test_a_warm_read_within_max_staleness_does_not_ask_the_origin(stack, lake):
+    bucket, s3 = add_dataset(stack, lake.dataset(maxStaleness="1h")), stack.slaves[0].client(**NO_RETRIES)
     lake.put("key", b"data")
     read(s3, bucket, "key")
     eventually(lambda: holders(stack, bucket, "key"))

@@ -148,7 +148,7 @@ def test_a_key_from_outside_shows_at_once_by_default_and_else_within_max_stalene
 
 
 def test_objects_that_were_loaded_from_a_listing_need_no_look_up(stack, lake, objects):
-    bucket, (first, second, _) = add_dataset(stack, lake.dataset()), stack.slaves
+    bucket, (first, second, _) = add_dataset(stack, lake.dataset(maxStaleness="1h")), stack.slaves
     lake.client.put_object(Bucket=lake.bucket, Key=KEYS[0], Body=objects[KEYS[0]], ContentType="image/png")
     listed = first.call(LIST, Listing(bucket)).objects
     lake.put(KEYS[1], b"changed")

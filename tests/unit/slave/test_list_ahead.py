@@ -84,7 +84,7 @@ async def test_a_steady_reader_is_listed_ahead_of(monkeypatch):
 
     epochs = [await bucket.epoch(bucket.keys, seconds=5, idle=0) for _ in range(24)]
 
-    assert sum(epochs, Counter()) == {"LIST": 2}
+    assert sum(epochs, Counter()) == {"LIST": 2, "HEAD": 1}
 
 
 async def test_a_sparse_reader_soon_stops_listing(monkeypatch):
@@ -146,3 +146,27 @@ async def test_what_an_earlier_life_knew_is_served_only_once_it_is_listed(monkey
 
     assert await bucket.epoch(bucket.keys, idle=0) == {"HEAD": 4, "LIST": 1}
     assert bucket.metadata.head_now("data/7").etag == "etag"
+
+
+@pytest.mark.parametrize(("revoked", "epochs"), [(100, 1), (1, metadata.MAX_RENEWALS + 1)])
+async def test_listings_do_not_keep_revoked_objects_readable(monkeypatch, revoked, epochs):
+    bucket = Bucket(100, monkeypatch)
+    await bucket.epoch(bucket.keys)
+    allowed, refused = bucket.head, set()
+
+    async def head(key):
+        if key in bucket.keys[-revoked:]:
+            raise AccessDenied("revoked")
+        return await allowed(key)
+
+    bucket.head = head
+    for _ in range(epochs):
+        bucket.now += STALENESS + 1
+        await bucket.list_page("", "")
+        refused = set()
+        for key in bucket.keys:
+            try:
+                await bucket.metadata.head(key)
+            except AccessDenied:
+                refused.add(key)
+    assert refused == set(bucket.keys[-revoked:])

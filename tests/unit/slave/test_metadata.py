@@ -38,6 +38,13 @@ class World:
     def confirmed(self, info):
         pass
 
+    def confirm(self, listed, sent):
+        """A listing, and beside it a neighbour's look-up, which shows that the folder may still be read."""
+        self.now += TICK
+        neighbour = ObjectInfo(f"neighbour-{self.now}", 1, "any", MODIFIED)
+        self.metadata.expect(neighbour.key)(neighbour)
+        return self.metadata.confirm(listed, sent)
+
     async def begin(self):
         self.now += TICK
         task = asyncio.create_task(self.metadata.head("key"))
@@ -123,8 +130,8 @@ def listed(etag="one", size=1, modified=MODIFIED + 0.5):
 async def test_a_listing_renews_an_answer_as_of_when_it_was_sent(world):
     known = await world.learn("one")
     world.now = 100
-    assert world.metadata.confirm(listed(), sent=90) == 1
-    world.metadata.confirm(listed(), sent=50)
+    assert world.confirm(listed(), sent=90) == 1
+    world.confirm(listed(), sent=50)
 
     world.now = 149
     assert world.metadata.head_now("key") is known
@@ -137,8 +144,8 @@ async def test_a_listing_that_differs_leaves_the_key_to_a_look_up(world, change)
     await world.learn("one")
     world.now = 100
 
-    world.metadata.confirm(listed(**change), sent=99)
-    world.metadata.confirm(listed(), sent=98)  # a slower page, from before the change
+    world.confirm(listed(**change), sent=99)
+    world.confirm(listed(), sent=98)  # a slower page, from before the change
 
     assert world.metadata.head_now("key") is None
 
@@ -148,7 +155,7 @@ async def test_a_listing_cannot_renew_what_was_asked_in_the_second_of_its_write(
     await world.learn("one")
     world.now = 100
 
-    world.metadata.confirm(listed(), sent=99)
+    world.confirm(listed(), sent=99)
 
     assert world.metadata.head_now("key") is None
 
@@ -159,7 +166,7 @@ async def test_a_listing_that_a_write_overtook_renews_nothing(world, forget):
     world.now = 10
     forget(world.metadata)
 
-    world.metadata.confirm(listed(), sent=9)
+    world.confirm(listed(), sent=9)
 
     assert world.metadata.head_now("key") is None
 
@@ -171,9 +178,35 @@ async def test_a_listing_brings_back_what_a_new_term_put_in_doubt(world):
     assert world.metadata.head_now("key") is None
 
     world.now = 12
-    world.metadata.confirm(listed(), sent=11)
+    world.confirm(listed(), sent=11)
 
     assert world.metadata.head_now("key") is known
+
+
+async def test_a_listing_alone_renews_nothing(world):
+    await world.learn("one")
+    world.now = 100
+
+    assert world.metadata.confirm(listed(), sent=99) == 1
+
+    assert world.metadata.head_now("key") is None
+
+
+async def test_an_unchecked_read_takes_any_answer_and_leaves_it_as_old_as_it_was(world):
+    world.now = 100
+    for ask in (peer_that_asked_at(10), None):
+        assert (await world.metadata.any_answer("key", ask=ask)).info.etag == "peer's"
+
+    assert (world.questions, world.metadata.head_now("key")) == ([], None)
+
+
+async def test_with_no_staleness_a_look_up_under_way_is_not_joined_but_leaves_a_note(world):
+    world.metadata.max_staleness = 0
+    first, second = await world.begin(), await world.begin()
+    world.questions[0].set_result("one")
+    assert (await first).etag == world.metadata.last_known("key").etag == "one"
+    world.questions[1].set_result("two")
+    assert (await second).etag == world.metadata.last_known("key").etag == "two"
 
 
 def peer_that_asked_at(asked):
@@ -252,7 +285,7 @@ async def test_a_missing_key_is_remembered_only_on_request_and_on_the_terms_of_a
     if event == "new term":
         world.metadata.distrust_all()
     if event == "listed":
-        world.metadata.confirm(listed(), sent=58)
+        world.confirm(listed(), sent=58)
 
     if event == "none":
         with pytest.raises(NoSuchKey):
@@ -304,8 +337,8 @@ async def test_a_note_restored_after_a_write_is_not_renewed_by_a_listing_from_be
     world.now += TICK
     world.metadata.forget("key")
     world.metadata.restore(old)
-    assert world.metadata.confirm([old], sent) == 1
+    assert world.confirm([old], sent) == 1
     world.now += TICK
     assert not world.metadata.head_now("key")
-    world.metadata.confirm([old], world.now)
+    world.confirm([old], world.now)
     assert world.metadata.head_now("key") == old

@@ -38,7 +38,7 @@ _RETRY_SECONDS = 5
 _SILENCE = 30
 # Only `connect` covers a proxy's answer to CONNECT.
 _TIMEOUT = aiohttp.ClientTimeout(connect=_SILENCE, sock_connect=3, sock_read=_SILENCE)
-# Some servers say nothing while they join the parts of an upload.
+# Some servers say nothing while they copy, or join the parts of an upload.
 _COMPLETION_TIMEOUT = aiohttp.ClientTimeout(connect=_SILENCE, sock_connect=3, sock_read=600)
 _READ_BUFFER = 64 * 1024
 _MAX_DOCUMENT = 32 * 1024 * 1024
@@ -62,7 +62,11 @@ class Query(NamedTuple):
 
     @property
     def reads_object(self) -> bool:
-        return self.method in ("GET", "HEAD") and bool(self.key) and not self.parameters
+        return self.method in ("GET", "HEAD") and bool(self.key) and self.parameters.keys() <= {"versionId"}
+
+    @property
+    def is_slow(self) -> bool:
+        return self.method == "POST" or "x-amz-copy-source" in self.headers
 
 
 class SignedClient:
@@ -186,7 +190,7 @@ class SignedClient:
             allow_redirects=False,
             proxy=self.spec.proxy,
             ssl=trusting(self._ca),
-            timeout=_COMPLETION_TIMEOUT if query.method == "POST" and body else _TIMEOUT,
+            timeout=_COMPLETION_TIMEOUT if body and query.is_slow else _TIMEOUT,
             middlewares=(body.send_once,) if body else (),
         )
         if query.reads_object and not packed and response.headers.get("x-goog-stored-content-encoding") == "gzip":
@@ -264,7 +268,7 @@ class _Outgoing:
         self.failure: Exception | None = None
         # The origin may have the whole request.
         self.may_land = False
-        self.watchdog = asyncio.timeout(2 * _SILENCE)
+        self.watchdog = asyncio.timeout(2 * _SILENCE if size else None)
         self._body, self._size, self._gate = body, size, gate
 
     async def send_once(

@@ -6,8 +6,10 @@ import hashlib
 import re
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext, suppress
 from functools import partial
+from typing import NamedTuple
+from urllib.parse import quote
 from weakref import WeakValueDictionary
 from xml.etree.ElementTree import Element
 
@@ -18,17 +20,20 @@ from tierline.bounded_map import BoundedMap
 from tierline.messages.config import DatasetConfig
 from tierline.origin.base import UNGUARDED, Gate, Guard, Traits, open_gate
 from tierline.origin.etags import completed_once
+from tierline.origin.s3 import tags
 from tierline.origin.s3.checksums import OriginChecksums, checksum_in
+from tierline.origin.s3.conditions import QUOTES, Change, OriginConditions, Way
 from tierline.origin.s3.http import ATTEMPTS, Answer, Query, SignedClient, back_off
 from tierline.origin.s3.probe import PROBE_KEY, probe
 from tierline.origin.s3.trailer import trailer_headers, with_trailer
 from tierline.s3 import xml_documents
-from tierline.s3.checksums import Summed
+from tierline.s3.checksums import ALGORITHMS, Summed
 from tierline.s3.errors import InvalidRange
-from tierline.s3.headers import attributes_in, bare_etag, parse_date
+from tierline.s3.headers import PROPERTIES, STORAGE_CLASS, TAG_COUNT, TAGGING, attributes_in, bare_etag, parse_date
 from tierline.s3.limits import MAX_KEY, MAX_PAGE
 from tierline.s3.merging import common_prefix
 from tierline.s3.replies import parse_facts, parse_listing, parse_result, parse_time
+from tierline.s3.tagging import Tags
 from tierline.store import (
     ALWAYS,
     Attributes,
@@ -41,6 +46,7 @@ from tierline.store import (
     Page,
     Part,
     StoreError,
+    body_of,
     exactly,
 )
 from tierline.store.errors import (
@@ -59,9 +65,20 @@ _SMALL = 256 * 1024
 # Some servers and proxies resolve these, which would let a key leave its prefix or its bucket.
 _DOT_SEGMENT = re.compile(r"(^|[/\\])\.\.?([/\\]|$)")
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-\d+/(\d+)")
+_UNSAID = ((STORAGE_CLASS, "STANDARD"), (TAG_COUNT, "0"))
 _TOKENS_KEPT = 256
 _MAX_UPLOADS = 100_000
 _MISSING_CHECKSUM = re.compile(r"MissingContentMD5|the origin says: .*(content-md5|checksum)", re.IGNORECASE)
+
+
+class CopySource(NamedTuple):
+    """One version of an object on the same server."""
+
+    address: str
+    etag: str
+    size: int
+    # Whether that version is still there.
+    is_current: Callable[[], Awaitable[bool]]
 
 
 class S3Origin:
@@ -73,6 +90,10 @@ class S3Origin:
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._probing = asyncio.Lock()
         self._checksums = OriginChecksums()
+        self._conditions = OriginConditions(self)
+        self._source_quotes = list(QUOTES)
+        # Keeps other daemons from the key meanwhile. A pool's shard needs none, since it has its keys to itself.
+        self.lease: Callable[[str], AbstractAsyncContextManager[object]] = nullcontext
 
     def reconfigure(self, dataset: DatasetConfig) -> None:
         self._client.reconfigure(dataset)
@@ -111,8 +132,8 @@ class S3Origin:
     async def close(self) -> None:
         await self._client.close()
 
-    async def head(self, key: str) -> ObjectInfo:
-        return await self._look_up("HEAD", key, self._client.ask)
+    async def head(self, key: str, version: str = "") -> ObjectInfo:
+        return await self._look_up("HEAD", key, self._client.ask, version)
 
     @asynccontextmanager
     async def open(self, key: str) -> AsyncIterator[tuple[ObjectInfo, AsyncIterator[bytes]]]:
@@ -126,21 +147,30 @@ class S3Origin:
 
             yield await self._look_up("GET", key, send), replies[-1].content.iter_any()
 
-    async def _look_up(self, method: str, key: str, send: Callable[[Query], Awaitable[Answer]]) -> ObjectInfo:
-        headers = (await self._checksums.head(self._query(method, key), send)).headers
+    async def _look_up(
+        self, method: str, key: str, send: Callable[[Query], Awaitable[Answer]], version: str = ""
+    ) -> ObjectInfo:
+        headers = (await self._checksums.head(self._query(method, key, _of(version)), send)).headers
         # Google sends a large gzip-encoded object in chunks.
         if not (size := headers.get("Content-Length") or headers.get("x-goog-stored-content-length", "")).isdecimal():
             raise ServiceUnavailable("the origin does not give the object's size")
         readable = ((name, value.encode(errors="replace").decode()) for name, value in headers.items())
         modified = parse_date(headers.get("Last-Modified", "")) or 0.0
-        return ObjectInfo(key, int(size), _etag(headers), modified, attributes_in(readable), checksum_in(headers))
+        return ObjectInfo(
+            key,
+            int(size),
+            _etag(headers),
+            modified,
+            attributes_in(readable) | _properties(headers),
+            checksum_in(headers),
+        )
 
-    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+    async def read(self, info: ObjectInfo, start: int, stop: int, version: str = "") -> AsyncGenerator[Chunk, None]:
         failures = 0
         while start < stop:
             headers = {"range": f"bytes={start}-{stop - 1}", "if-match": f'"{info.etag}"'}
             try:
-                async with self._client.open(self._query("GET", info.key, headers=headers)) as response:
+                async with self._client.open(self._query("GET", info.key, _of(version), headers)) as response:
                     at = _offset_of(response, info, start)
                     async for piece in response.content.iter_any():
                         whole = at == start and at + len(piece) <= stop
@@ -200,18 +230,65 @@ class S3Origin:
         *,
         checksum: Checksum = "",
     ) -> ObjectInfo:
-        async with self._demanding(key, condition, guard) as demands:
-            query = self._query("PUT", key, headers=attributes | demands)
+        async with self._demanding("put", key, condition, guard) as demands:
+            query = self._query("PUT", key, headers=_written(attributes) | demands)
             headers = (await self._send(query, body, size, md5, guard.gate, checksum)).headers
         modified = parse_date(headers.get("Date", "")) or time.time()
-        return ObjectInfo(key, size, _etag(headers), modified, attributes, checksum_in(headers))
+        return ObjectInfo(key, size, _etag(headers), modified, attributes | _properties(headers), checksum_in(headers))
+
+    def address_of(self, key: str, version: str = "") -> str:
+        """How a copy names its source."""
+        self.check_key(key)
+        return quote(f"/{self._client.spec.bucket}/{self._prefix}{key}") + (
+            f"?versionId={quote(version, safe='')}" if version else ""
+        )
+
+    async def copy(
+        self, source: CopySource, key: str, attributes: Attributes, condition: Condition = ALWAYS, algorithm: str = ""
+    ) -> ObjectInfo:
+        """Of at most 5 GiB. It keeps the source's tags unless `attributes` has some."""
+        headers = _written(attributes) | {"x-amz-metadata-directive": "REPLACE"}
+        headers |= {"x-amz-tagging-directive": "REPLACE"} if TAGGING in attributes else {}
+        headers |= {"x-amz-checksum-algorithm": algorithm} if algorithm else {}
+        async with self._demanding("copy", key, condition, UNGUARDED) as demands:
+            answer = await self._send_copy(source, self._query("PUT", key, headers=headers | demands))
+        result = _result_of(answer)
+        etag, _, modified = parse_facts(result)
+        sums = (f"{name}:{value}" for name in ALGORITHMS if (value := result.findtext(f"Checksum{name}")))
+        return ObjectInfo(key, source.size, etag, modified, attributes | _properties(answer.headers), next(sums, ""))
+
+    async def copy_part(self, source: CopySource, start: int, stop: int, key: str, upload: str, number: int) -> Part:
+        span = {"x-amz-copy-source-range": f"bytes={start}-{stop - 1}"} if stop - start < source.size else {}
+        answer = await self._send_copy(source, self._part_query(key, upload, number)._replace(headers=span))
+        etag, _, modified = parse_facts(_result_of(answer))
+        return Part(number, etag, stop - start, modified)
+
+    async def get_tags(self, key: str, version: str = "") -> Tags:
+        return await tags.get_tags(self._client, self._query("GET", key, _of(version)))
+
+    async def set_tags(self, key: str, new: Tags, version: str = "") -> None:
+        await tags.set_tags(self._client, self._query("PUT", key, _of(version)), new)
+
+    async def try_change(self, change: Change, key: str, headers: dict[str, str]) -> str:
+        if change == "put":
+            return _etag((await self._send(self._query("PUT", key, headers=headers), body_of(b"?"), 1, None)).headers)
+        if change == "copy":
+            headers = headers | {"x-amz-copy-source": self.address_of(key), "x-amz-metadata-directive": "REPLACE"}
+            return parse_facts(_result_of(await self._client.change(self._query("PUT", key, headers=headers))))[0]
+        upload = await self.begin_upload(key, {})
+        try:
+            return await self._complete(key, upload, [await self.put_part(key, upload, 1, body_of(b"?"), 1)], headers)
+        except StoreError:
+            with suppress(StoreError):
+                await self.abort_upload(key, upload)
+            raise
 
     async def delete(self, key: str, guard: Guard = UNGUARDED) -> None:
         with suppress(NoSuchKey):
-            await self._client.change(self._query("DELETE", key, headers=_demands(guard.fence)), gate=guard.gate)
+            await self._client.change(self._query("DELETE", key, headers=Way().headers(guard.fence)), gate=guard.gate)
 
     async def begin_upload(self, key: str, attributes: Attributes) -> str:
-        answer = await self._client.ask(self._query("POST", key, {"uploads": ""}, attributes))
+        answer = await self._client.ask(self._query("POST", key, {"uploads": ""}, _written(attributes)))
         if not (upload := _parsed(answer).findtext("UploadId")):
             raise ServiceUnavailable("the origin gave no upload id")
         return upload
@@ -267,20 +344,14 @@ class S3Origin:
         """`checksum` is not kept: S3 takes one only if the upload's beginning and every part foretold it."""
 
         async def complete() -> ObjectInfo:
-            named = (xml_documents.element("Part", PartNumber=part.number, ETag=f'"{part.etag}"') for part in parts)
-            document = xml_documents.document("CompleteMultipartUpload", *named)
-            async with self._demanding(key, condition, guard) as demands:
-                query = self._query("POST", key, _naming(upload), demands)
-                answer = await self._client.change(query, document, guard.gate)
-            try:
-                etag = bare_etag(_parsed(answer).findtext("ETag", ""))
-            except ServiceUnavailable as error:
-                raise OutcomeUnknown(str(error)) from error
+            async with self._demanding("complete", key, condition, guard) as demands:
+                etag = await self._complete(key, upload, parts, demands, guard.gate)
             try:
                 now = await self.head(key)
             except StoreError:  # it is done, whatever has happened since
                 now = ObjectInfo(key, sum(part.size for part in parts), etag, time.time())
-            return ObjectInfo(key, now.size, etag or now.etag, now.modified, now.attributes)
+            ours = etag in ("", now.etag)
+            return ObjectInfo(key, now.size, etag or now.etag, now.modified, now.attributes if ours else {})
 
         return await completed_once(self, key, upload, parts, complete())
 
@@ -295,6 +366,29 @@ class S3Origin:
 
     def _part_query(self, key: str, upload: str, number: int) -> Query:
         return self._query("PUT", key, _naming(upload) | {"partNumber": str(number)})
+
+    async def _complete(
+        self, key: str, upload: str, parts: Sequence[Part], headers: dict[str, str], gate: Gate = open_gate
+    ) -> str:
+        named = (xml_documents.element("Part", PartNumber=part.number, ETag=f'"{part.etag}"') for part in parts)
+        document = xml_documents.document("CompleteMultipartUpload", *named)
+        answer = await self._client.change(self._query("POST", key, _naming(upload), headers), document, gate)
+        return bare_etag(_result_of(answer).findtext("ETag", ""))
+
+    async def _send_copy(self, source: CopySource, query: Query) -> Answer:
+        """A 412 does not say whose condition failed, or whether the origin only dislikes the ETag's quotes."""
+        for mark in list(self._source_quotes):
+            named = {"x-amz-copy-source": source.address, "x-amz-copy-source-if-match": f"{mark}{source.etag}{mark}"}
+            try:
+                answer = await self._client.change(query._replace(headers={**query.headers, **named}))
+            except (PreconditionFailed, NoSuchKey) as error:
+                if not await source.is_current():
+                    raise VersionChanged("the copy's source has changed at the origin") from error
+                refusal = error
+            else:
+                self._source_quotes = [mark]
+                return answer
+        raise refusal
 
     async def _send(
         self, query: Query, body: Body, size: int, md5: str | None, gate: Gate = open_gate, checksum: Checksum = ""
@@ -327,18 +421,29 @@ class S3Origin:
             raise
 
     @asynccontextmanager
-    async def _demanding(self, key: str, condition: Condition, guard: Guard) -> AsyncIterator[dict[str, str]]:
-        """The headers for a condition. Some servers ignore them, so it is also checked here, one write at a time."""
+    async def _demanding(
+        self, change: Change, key: str, condition: Condition, guard: Guard
+    ) -> AsyncIterator[dict[str, str]]:
+        """The headers for a condition. Not every server heeds them, so it is also checked here, one write at a time."""
         if condition == ALWAYS:
-            yield _demands(guard.fence)
+            yield Way().headers(guard.fence)
             return
         assert guard == UNGUARDED, "a gate takes the key's lock, which must never be waited for under this one"
-        async with self._turns.setdefault(key, asyncio.Lock()):
+
+        async def checked() -> Condition:
             current = None
             with suppress(NoSuchKey):
                 current = await self.head(key)
             condition.check(key, current)
-            yield _demands(Condition.still(current))
+            return Condition.still(current)
+
+        if not self._conditions.are_known:
+            await checked()  # a write that fails anyway is not worth a trial
+        ways = await self._conditions.ways()
+        # A write that the origin would stop must still not slip in between another's check and its commit.
+        lease = nullcontext() if all(way.enforced for way in ways.values()) else self.lease(key)
+        async with self._turns.setdefault(key, asyncio.Lock()), lease:
+            yield ways[change].headers(await checked())
 
     def _inside(self, name: str, prefix: str) -> str:
         """The name below the Dataset's prefix, or nothing if it is not to be shown."""
@@ -359,10 +464,18 @@ def _naming(upload: str) -> dict[str, str]:
     return {"uploadId": upload}
 
 
-def _demands(fence: Condition) -> dict[str, str]:
-    if fence.absent:
-        return {"if-none-match": "*"}
-    return {} if fence.etag in (None, "*") else {"if-match": f'"{fence.etag}"'}
+def _of(version: str) -> dict[str, str]:
+    return {"versionId": version} if version else {}
+
+
+def _properties(headers: Mapping[str, str]) -> Attributes:
+    found = {name: value for name in PROPERTIES if (value := headers.get(name))}
+    return {name: value for name, value in found.items() if (name, value) not in _UNSAID}
+
+
+def _written(attributes: Attributes) -> Attributes:
+    """What a look-up gave may be written again, apart from what only the origin decides."""
+    return {name: value for name, value in attributes.items() if name == STORAGE_CLASS or name not in PROPERTIES}
 
 
 def _with_md5(query: Query, digest: bytes) -> Query:
@@ -377,6 +490,14 @@ def _etag(headers: Mapping[str, str]) -> str:
     if not (etag := bare_etag(headers.get("ETag", ""))):
         raise StoreError("the origin gives no ETag, so one version of an object cannot be told from another")
     return etag
+
+
+def _result_of(answer: Answer) -> Element:
+    """That of a change, which may have been carried out even if it cannot be read."""
+    try:
+        return _parsed(answer)
+    except ServiceUnavailable as error:
+        raise OutcomeUnknown(str(error)) from error
 
 
 def _parsed(answer: Answer) -> Element:

@@ -33,6 +33,8 @@ READY_TIMEOUT_SECONDS = 20.0
 # A declared warm-up rests this many times as long as its last check took, so a huge prefix is seldom listed.
 REST_FACTOR = 10
 MAX_REST = 3600.0
+# With no staleness allowed each read is checked anyway, so a late check costs only a miss.
+RECHECK_SECONDS = 60.0
 
 
 class _Asked(NamedTuple):
@@ -178,7 +180,9 @@ class Warmer:
                 only_checked = warmup.progress.origin_bytes == fetched
                 rest = min(MAX_REST, max(1.0, REST_FACTOR * (time.monotonic() - began) * only_checked))
                 dataset = self._cache.config.current.datasets.get(warmup.datasets[0])
-                recheck_seconds = dataset.spec.max_staleness if dataset and not warmup.error else 5.0
+                recheck_seconds = (
+                    (dataset.spec.max_staleness or RECHECK_SECONDS) if dataset and not warmup.error else 5.0
+                )
             await asyncio.sleep(rest)
             with suppress(TimeoutError):
                 await asyncio.wait_for(doubt.wait(), max(1.0, recheck_seconds - rest))
