@@ -13,7 +13,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from tierline.messages.master import CLOCK_DRIFT, LEASE_SECONDS, Lease, Renew
+from tierline.messages.master import CLOCK_DRIFT, LEASE_SECONDS, Renew
 from tierline.store import StoreError
 
 # How long a slave may take to confirm before it has to drop all its metadata.
@@ -41,23 +41,19 @@ class Leases:
         self.invalidations = 0
         self.revocations = 0
 
-    def renew(self, request: Renew) -> Lease:
+    def renew(self, request: Renew) -> str:
+        """The holder's term."""
         holder = self._holders.get(request.boot)
         if holder is None:
             holder = self._holders[request.boot] = _Holder(request.address, secrets.token_hex(8))
         holder.expires = time.monotonic() + LEASE_SECONDS * CLOCK_DRIFT
         if self._unvisited:  # slaves may have reached that master until now, however long ago this one started
             self._unvisited, self.inherited = False, holder.expires
-        return Lease(holder.term, LEASE_SECONDS)
+        return holder.term
 
     def change_terms(self) -> None:
         for holder in self._holders.values():
             holder.term = secrets.token_hex(8)
-
-    def renewed_within(self, seconds: float) -> set[str]:
-        """The addresses of those holders."""
-        expiry = time.monotonic() - seconds + LEASE_SECONDS * CLOCK_DRIFT
-        return {holder.address for holder in self._holders.values() if holder.expires > expiry}
 
     def release(self, boot: str) -> None:
         if holder := self._holders.pop(boot, None):

@@ -19,7 +19,6 @@ from tierline.master.replication.run import Replication
 from tierline.master.scratch.run import run_scratch
 from tierline.master.slave_client import AnySlave
 from tierline.master.state import CacheState
-from tierline.master.strays import Strays
 from tierline.messages import master
 from tierline.messages.part_digests import KEEP, RECALL, DigestTable
 from tierline.messages.slave import FORGET, Forget
@@ -42,7 +41,6 @@ class Master(Collector):
         self._leases = Leases(alone)
         self.election = MasterElection(daemon.learned_state, alone, on_begin=self._leases.change_terms)
         self._peers = Peers(daemon.config)
-        self._strays = Strays(daemon.client)
         self.state = CacheState(daemon.config.current, max_objects())
         self._slave = AnySlave(self.state, daemon.client)
         self.sizer = DatasetSizer(self.state, self._slave)
@@ -81,10 +79,6 @@ class Master(Collector):
             self.election.listed = None
             raise
 
-    async def find_strays(self) -> None:
-        if listed := self.election.listed:
-            await self._strays.probe(listed - self._leases.renewed_within(3 * master.RENEW_SECONDS))
-
     def collect(self) -> Iterator[Metric]:
         yield from status.cache_metrics(self.state)
         yield from status.replication_metrics(self.replication.status())
@@ -99,7 +93,7 @@ class Master(Collector):
         self.state.heard_from(request.node, request.boot)
         self.election.hear(request)
         seconds = self.election.left()  # first, since taking charge changes the terms
-        term = self._leases.renew(request).term
+        term = self._leases.renew(request)
         return master.Lease(term, seconds, self.election.id, time.monotonic(), len(self.state.nodes) > 1)
 
     async def _leave(self, request: master.Renew) -> Empty:
@@ -112,10 +106,7 @@ class Master(Collector):
         self.sizer.written(request.bucket)
         forget = Forget(request.bucket, request.keys)
         await self._be_in_charge()
-        await asyncio.gather(
-            self._leases.invalidate(lambda address: self._daemon.client.call(address, FORGET, forget), request.boot),
-            self._strays.tell(forget),
-        )
+        await self._leases.invalidate(lambda address: self._daemon.client.call(address, FORGET, forget), request.boot)
         await self._be_in_charge()
         return master.Invalidated(self.election.id)
 
@@ -190,7 +181,6 @@ async def run_master(daemon: Daemon, alone: bool = False) -> AsyncIterator[Maste
                     every(0.25, role.maintain),
                     every(0.25, role.election.consult),
                     every(0.5, role.list_slaves),
-                    every(0.5, role.find_strays),
                 ),
                 run_scratch(daemon, role.state, alone),
             ):

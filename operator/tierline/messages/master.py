@@ -63,7 +63,7 @@ class Renew(Struct, frozen=True):
     node: str
     boot: str
     address: str
-    # From the last `Lease` that it got. A master that gave no id goes by its term.
+    # From the last `Lease` that it got; empty before the first.
     master: str = ""
     issued: float = 0.0
 
@@ -78,8 +78,8 @@ class Lease(Struct, frozen=True):
     term: str
     seconds: float
     # Random for each master process, and the time on that process's own clock.
-    master: str = ""
-    issued: float = 0.0
+    master: str
+    issued: float
     # Whether there are other slaves, which `CLAIM` may name.
     has_peers: bool = False
 
@@ -95,8 +95,8 @@ class Invalidate(Struct, frozen=True):
 
 
 class Invalidated(Struct, frozen=True):
-    # As in `Lease`. A master that gives none has told only its own lease holders.
-    master: str = ""
+    # As in `Lease`.
+    master: str
 
 
 RENEW = Call("master.renew", Renew, Lease)

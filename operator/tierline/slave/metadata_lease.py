@@ -39,7 +39,7 @@ class MetadataLease:
         self.master_answers = False
         self._daemon, self._on_new_term = daemon, on_new_term
         self._peers = Peers(daemon.config)
-        self._last = master.Lease("", 0)
+        self._last = master.Lease("", 0, "", 0)
         self._request = master.Renew(daemon.node, self.boot, daemon.address)
         self._redial_at = 0.0
         # Whether the last renewal was answered, and the writes that stop waiting for the master if the next is not.
@@ -66,10 +66,9 @@ class MetadataLease:
             raise
         if lease.term != self._last.term:
             self._on_new_term()
-        grantor = lease.master or lease.term
-        if self._request.master not in ("", grantor):
+        if self._request.master not in ("", lease.master):
             self._daemon.client.drain(address)
-        self._last, self._request = lease, structs.replace(self._request, master=grantor, issued=lease.issued)
+        self._last, self._request = lease, structs.replace(self._request, master=lease.master, issued=lease.issued)
         self.until = sent + lease.seconds
         self.master_answers = self._renewing = True
 
@@ -118,16 +117,14 @@ class MetadataLease:
         if reply.master != self._last.master:
             client.drain(address)
             return False
-        if not reply.master:  # it knows nothing of other masters' holders, so tell those that can be reached
-            await self._ask_every_slave(forget, timeout=1)
         return True
 
-    async def _ask_every_slave(self, request: slave.Forget, timeout: float = CONFIRM_TIMEOUT) -> BaseException | None:
+    async def _ask_every_slave(self, request: slave.Forget) -> BaseException | None:
         """Returns why not all of them confirmed."""
         try:
             others = await self._peers.addresses() - {self._daemon.address}
         except StoreError as error:
             return error
-        calls = (self._daemon.client.call(one, slave.FORGET, request, timeout) for one in others)
+        calls = (self._daemon.client.call(one, slave.FORGET, request, CONFIRM_TIMEOUT) for one in others)
         replies = await asyncio.gather(*calls, return_exceptions=True)
         return next((reply for reply in replies if isinstance(reply, BaseException)), None)

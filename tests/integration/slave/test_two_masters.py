@@ -11,7 +11,6 @@ from tests.support.clients import NO_RETRIES, read
 from tests.support.link import Link
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually, free_port
-from tests.support.released import RELEASES, run_from, unpack
 from tests.support.stack import Role, Stack
 from tierline.master.election import PAGE
 from tierline.messages.master import STATUS, StatusQuery
@@ -95,20 +94,6 @@ def test_no_write_is_missed_while_the_slaves_stay_split_between_two_masters(worl
 
     write_until(world, lambda: "n1" in nodes(world.new) and "n2" in nodes(world.old) and "n1" not in nodes(world.old))
     write_until(world, lambda: leased(first) != leased(second))
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_no_write_is_missed_beside_a_released_master_and_a_released_slave(release, tmp_path):
-    with ExitStack() as exits:
-        world = World(tmp_path, exits)
-        first, second = world.stack.slaves
-        world.route(first, world.new)
-        run_from(unpack(release, tmp_path / "release"), world.old, first)
-        exits.enter_context(world.stack)
-        wait_for_leases(world.stack)
-
-        for writer in (first, second, first, second):
-            world.write_and_check(writer)
 
 
 def test_a_master_that_is_cut_off_with_its_slave_stops_granting_leases_and_writes(tmp_path):

@@ -28,15 +28,15 @@ async def test_a_slave_that_confirms_keeps_its_term(monkeypatch):
     async def tell(address):
         told.append(address)
 
-    terms = [table.renew(ONE).term, table.renew(TWO).term]
+    terms = [table.renew(ONE), table.renew(TWO)]
     await table.invalidate(tell, caller=TWO.boot)
     assert told == ["one"]
-    assert [table.renew(ONE).term, table.renew(TWO).term] == terms
+    assert [table.renew(ONE), table.renew(TWO)] == terms
 
 
 async def test_a_write_outlasts_every_lease_of_the_old_term_though_the_slave_goes_on_renewing():
     table = Leases(alone=True)
-    trusted_until, term = time.monotonic() + SECONDS, table.renew(ONE).term
+    trusted_until, term = time.monotonic() + SECONDS, table.renew(ONE)
 
     async def hang(_):
         await asyncio.Event().wait()
@@ -44,21 +44,21 @@ async def test_a_write_outlasts_every_lease_of_the_old_term_though_the_slave_goe
     write = asyncio.create_task(table.invalidate(hang, caller=""))
     while not write.done():
         sent = time.monotonic()
-        if table.renew(ONE).term == term:
+        if table.renew(ONE) == term:
             trusted_until = sent + SECONDS
         await asyncio.wait([write], timeout=0.02)
     assert time.monotonic() >= trusted_until
-    assert table.renew(ONE).term != term
+    assert table.renew(ONE) != term
 
 
 async def test_a_lapsed_slave_loses_its_term_only_if_it_missed_a_write():
     table = Leases(alone=True)
-    term = table.renew(ONE).term
+    term = table.renew(ONE)
     await asyncio.sleep(SECONDS * 1.1)
-    assert table.renew(ONE).term == term
+    assert table.renew(ONE) == term
     await asyncio.sleep(SECONDS * 1.1)
     await table.invalidate(unreachable, caller="")
-    assert table.renew(ONE).term != term
+    assert table.renew(ONE) != term
 
 
 async def test_a_slave_that_leaves_frees_a_waiting_write(monkeypatch):
