@@ -87,7 +87,7 @@ class Trial:
 
 @pytest.fixture(scope="package")
 def processes(s3_server, tmp_path_factory):
-    with Site(s3_server, tmp_path_factory.mktemp("consistency")) as site:
+    with Site(s3_server, tmp_path_factory.mktemp("consistency"), volumes=True) as site:
         yield site
 
 

@@ -2,15 +2,15 @@
 
 import os
 import random
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 from tests.support.clients import read
 from tests.support.jobs import Jobs, client_of, janitor
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually
 from tests.support.stack import Stack
+from tests.support.volumes import as_root, mounted
 from tierline.slave.scratch.fiemap import extents
 
 MIB = 2**20
@@ -18,24 +18,6 @@ DISK = 512 * MIB
 TIERS = {"hdd": {"medium": "HDD", "capacity": DISK, "zoned": True, "volume": {"hostPath": "/mnt"}}}
 # Scratch and output in 4 MiB objects.
 CLASSES = {"map": (3, 0), "shuffle": (20, 1), "reduce": (2, 14)}
-
-
-def as_root(*command):
-    sudo = ["sudo", "-n"] if os.geteuid() else []
-    path = {"PATH": f"{os.environ['PATH']}:/usr/sbin:/sbin"}
-    subprocess.run([*sudo, *map(str, command)], check=True, env=path)
-
-
-@contextmanager
-def mounted(folder, *source):
-    as_root("mount", *source, folder)
-    try:
-        as_root("chmod", "777", folder)
-        yield
-        # A mount namespace made meanwhile keeps the file system open, and only this then writes all of it out.
-        as_root("mount", "-o", "remount,ro", folder)
-    finally:
-        as_root("umount", folder)
 
 
 def spans(files):

@@ -2,15 +2,13 @@
 
 Writes and their conditions are linearizable. A write with a 5xx or no reply takes effect once, at any later time, or
 never; one with a 4xx has no effect. A read follows every write that was acknowledged before it began, but may lag
-behind any other for `maxStaleness`.
+behind any other, and behind one made at the origin itself, for `maxStaleness`.
 """
 
 from collections import defaultdict
 from typing import NamedTuple
 
-from tests.support.history.operations import CACHED_READS, READS, WRITES, Op
-
-MAX_STALENESS = 60
+from tests.support.history.operations import CACHED_READS, DIRECT, READS, WRITES, Op
 
 
 def holds(op, value):
@@ -26,7 +24,7 @@ def holds(op, value):
 
 def precedes(one, other):
     """Whether `one` must take effect before `other`."""
-    lag = MAX_STALENESS if one.observes and other.kind in CACHED_READS else 0
+    lag = other.staleness if (one.observes or one.via == DIRECT) and other.kind in CACHED_READS else 0
     return one.outcome != "unknown" and one.end + lag < other.start
 
 

@@ -3,14 +3,17 @@
 import itertools
 import random
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
-from tests.support.history.site import MODES, freeze
+from tests.support.history.site import EDGES, MODES, SHARED, freeze
 from tests.support.processes import eventually
-from tests.support.relay import LATE_SECONDS, late, lose_reply
+from tests.support.relay import LATE_SECONDS, late, lose_reply, refuse
 
-_POOLED = ("ALW", "ADW", "BLD")
+_POOLED = ("ALW", "ADW", "BLD", EDGES)
 _REQUESTS_HIT = 8
+# More than the sockets on its way can hold.
+_LARGE = 24 * 2**20
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Fault:
     quick: bool = False
 
     def __str__(self):
-        return self.steps + (" until writes go on" if self.seconds is None else "")
+        return (self.steps or "calm") + (" until writes go on" if self.seconds is None else "")
 
 
 FAULTS = [
@@ -44,12 +47,27 @@ FAULTS = [
     Fault("freeze memcached", 3, _POOLED),
     Fault("cut link + kill flusher", modes=_POOLED),
     Fault("slow link + kill flusher + kill flusher", modes=_POOLED),
-    Fault("cut link + wipe flusher", modes=("ALW",)),
+    Fault("cut link + wipe flusher", modes=("ALW", EDGES)),
+    Fault("interrupt slave"),
+    Fault("hold flushes + lag slave + change inner", 2, (EDGES,), quick=True),
+    Fault("slow link + lag flusher + change outer", 3, (EDGES,), quick=True),
+    Fault("lag master + change roaming", 3, (EDGES,), quick=True),
+    Fault("change inner + await change + hold flushes + rewind slave", 2, (EDGES,), quick=True),
+    Fault("cut link + fill volumes + kill flusher + renew epoch + mend link + start flushers", None, (EDGES,), True),
+    Fault("hold flushes", 6, (EDGES,), quick=True),
+    Fault("slow link + lag slave + change outer", 5, (EDGES,)),
+    Fault("slow link + lag slave + change roaming", 5, (EDGES,)),
+    Fault("lag slave + freeze slave + change inner", 6, (EDGES,)),
+    Fault("kill master + change inner", 3, (EDGES,)),
+    Fault("change roaming + await change + slow link + rewind flusher", 3, (EDGES,)),
+    Fault("change outer + await change + rewind master + rewind slave", 3, (EDGES,)),
 ]
 
 
 def deck_of(mode, quick=False):
-    return [fault for fault in FAULTS if mode in fault.modes and (fault.quick or not quick)]
+    """The quick deck of `EDGES` has only that mode's own."""
+    deck = [fault for fault in FAULTS if mode in fault.modes]
+    return [one for one in deck if one.quick and (mode != EDGES or one.modes == (EDGES,))] if quick else deck
 
 
 def dealt(deck, count, seed):
@@ -59,16 +77,22 @@ def dealt(deck, count, seed):
     return list(itertools.islice(itertools.chain.from_iterable(hands), count))
 
 
+def _is_flush(request):
+    """Of the keys whose order against other writes matters most. The probes' must go on."""
+    return request.change and request.key.startswith((SHARED, "overtaken/"))
+
+
 class Nemesis:
-    def __init__(self, site, workload, seed):
+    def __init__(self, site, workload, recorder, seed):
+        self._recorder, self._lagging = recorder, None
         self._site, self._relay, self._workload, self._chance = site, site.relay, workload, random.Random(seed)
 
     def inflict(self, fault):
         """Returns once it is over and writes go on."""
-        if self._site.mode == "ALW":  # the promise covers one loss at a time
+        if self._site.mode in ("ALW", EDGES):  # the promise covers one loss at a time
             eventually(lambda: self._site.pool.layout.protected)
         try:
-            for step in fault.steps.split(" + "):
+            for step in filter(None, fault.steps.split(" + ")):
                 self._do(*step.split())
             if fault.seconds is None:
                 self._workload.wait_writing()
@@ -76,7 +100,7 @@ class Nemesis:
                 time.sleep(fault.seconds)
         finally:
             self._site.heal()
-        self._workload.victim = None
+        self._workload.victim = self._lagging = None
         self._workload.wait_writing()
 
     def _do(self, verb, noun):
@@ -97,6 +121,12 @@ class Nemesis:
             case "slow":
                 self._relay.delay = 1.5
                 time.sleep(1)
+            case "mend":
+                self._relay.down = False
+            case "hold":
+                self._relay.rule = lambda request: refuse if _is_flush(request) else None
+            case "interrupt":
+                self._interrupt(self._victim(noun))
             case "kill":
                 self._victim(noun).kill()
             case "freeze":
@@ -104,7 +134,41 @@ class Nemesis:
             case "wipe":
                 self._victim(noun).lose_journal()
             case _:
+                self._do_at_edges(verb, noun)
+
+    def _do_at_edges(self, verb, noun):
+        site, pool = self._site, self._site.pool
+        match verb:
+            case "lag":
+                self._lagging = self._victim(noun)
+                site.feeds.hold(self._lagging)
+            case "change":
+                site.change(noun)
+            case "await":
+                pool.wait_applied()
+            case "rewind":
+                (victim := self._victim(noun)).kill()
+                site.feeds.hold(victim, site.former_config)
+                victim.start(wait=False)
+            case "fill":
+                for flusher in pool.flushers:
+                    with suppress(OSError), (flusher.journal / "filler").open("wb", buffering=0) as filler:
+                        while filler.write(bytes(2**20)):
+                            pass
+            case "renew":
+                with pool.layout_held(epoch=pool.layout.epoch + 1):
+                    time.sleep(1)
+            case "start":
+                pool.revive()
+            case _:
                 raise ValueError(f"no such fault: {verb} {noun}")
+
+    def _interrupt(self, slave):
+        """Kill it in the middle of a reply, which must then break off or be whole."""
+        node = next(node for node in self._site.nodes() if node.name == slave.node)
+        key = f"large/{self._recorder.now():.3f}"
+        eventually(lambda: self._recorder.write(node, "put", key, _LARGE).acknowledged)
+        self._recorder.read(node, "get", key, midway=slave.kill)
 
     def _hit_changes(self, action_for):
         """Some of the PUTs, completions and DELETEs, until enough of them have been hit."""
@@ -122,7 +186,8 @@ class Nemesis:
         stack, pool = self._site.stack, self._site.pool
         roles = {"master": [stack.master], "slave": stack.slaves}
         roles |= {"flusher": pool.flushers, "memcached": pool.memcached} if pool else {}
-        victim = self._chance.choice([process for process in roles[role] if process.running])
+        running = [process for process in roles[role] if process.running]
+        victim = self._lagging if self._lagging in running else self._chance.choice(running)
         if role == "slave":
             self._workload.victim = victim.node
             self._workload.wait_writing()  # the probes have moved away

@@ -8,6 +8,9 @@ CACHED_READS = ("get", "head", "list")
 READS = (*CACHED_READS, "origin")
 # `create` has `If-None-Match: *`, and `cas` has `If-Match`.
 WRITES = ("put", "delete", "create", "cas")
+# The name of a client that goes past Tierline.
+DIRECT = "origin"
+MAX_STALENESS = 60
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class Op:
     expect: str | None = None
     code: str = ""
     multipart: bool = False
+    # Its Dataset's `maxStaleness`.
+    staleness: float = MAX_STALENESS
 
     @property
     def acknowledged(self):

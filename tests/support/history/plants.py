@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from tests.support.history.operations import READS
+from tests.support.history.operations import DIRECT, READS
 
 _STALE = {"get": "stale GET", "list": "stale LIST", "origin": "lost at the origin"}
 
@@ -25,6 +25,6 @@ def planted(ops, chance):
     for kind, name in _STALE.items():
         if candidates := [op for op in reads if op.kind == kind]:
             read = chance.choice(candidates)
-            before = [op for op in writes if op.end < read.start]
+            before = [op for op in writes if op.end < read.start and op.via != DIRECT]
             if replaced := [op for op in before if op.value and op.end < before[-1].start]:
                 yield name, with_changed(read, value=replaced[-1].value)

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from botocore.exceptions import BotoCoreError, ClientError, EndpointConnectionError
 
-from tests.support.history.operations import Op
+from tests.support.history.operations import MAX_STALENESS, Op
 
 PART_SIZE = 5 * 1024 * 1024
 
@@ -17,8 +17,8 @@ PART_SIZE = 5 * 1024 * 1024
 class Recorder:
     """Threads may share it. A `node` is a `site.Node`."""
 
-    def __init__(self):
-        self.ops = []
+    def __init__(self, staleness=MAX_STALENESS):
+        self.ops, self._staleness = [], staleness
         self._began, self._count = time.monotonic(), itertools.count(1)
         self._etags = {}  # by value
         self._versions = {}  # by ETag: (value, size, MD5)
@@ -28,7 +28,7 @@ class Recorder:
 
     def write(self, node, kind, key, size=60, expect=None, multipart=False, before=lambda: None):
         """`before` is called just ahead of the request that decides, which is all that the operation's times span."""
-        client, where = node.client, {"Bucket": node.bucket, "Key": key}
+        client, where = node.client, {"Bucket": node.bucket, "Key": key.removeprefix(node.prefix)}
         value, parts = (None, []) if kind == "delete" else self._new_version(size, multipart)
         condition = {"create": {"IfNoneMatch": "*"}, "cas": {"IfMatch": self._etags.get(expect)}}.get(kind, {})
         start, sent, outcome, code = self.now(), False, "ok", ""
@@ -51,28 +51,38 @@ class Recorder:
                 client.abort_multipart_upload(**where)
         return op
 
-    def read(self, node, kind, *keys):
-        """A listing is one read of each of `keys`, and the first is returned. Any other kind takes one key."""
+    def read(self, node, kind, *keys, midway=None):
+        """A listing is one read of each of `keys`, and the first is returned. Any other kind takes one key.
+
+        `midway` is called once the first bytes of a GET have come.
+        """
         start, found, outcome, code = self.now(), {}, "ok", ""
         try:
-            found = self._list(node, keys) if kind == "list" else self._fetch(node, kind, *keys)
+            found = self._list(node, keys) if kind == "list" else self._fetch(node, kind, *keys, midway)
         except (BotoCoreError, ClientError) as error:
             if _code_of(error) not in ("NoSuchKey", "404"):
                 outcome, code = "failed", _code_of(error)
         end = self.now()
-        ops = [Op(key, kind, node.name, start, end, outcome, found.get(key), code=code) for key in keys]
+        ops = [
+            Op(key, kind, node.name, start, end, outcome, found.get(key), code=code, staleness=self._staleness)
+            for key in keys
+        ]
         self.ops.extend(ops)
         return ops[0]
 
     def _list(self, node, keys):
         paginator = node.client.get_paginator("list_objects_v2")
-        pages = paginator.paginate(Bucket=node.bucket, Prefix=posixpath.commonpath(keys))
+        pages = paginator.paginate(Bucket=node.bucket, Prefix=posixpath.commonpath(keys).removeprefix(node.prefix))
         objects = (one for page in pages for one in page.get("Contents", []))
-        return {one["Key"]: self._value_of(one["ETag"], one["Size"]) for one in objects}
+        return {node.prefix + one["Key"]: self._value_of(one["ETag"], one["Size"]) for one in objects}
 
-    def _fetch(self, node, kind, key):
-        reply = (node.client.head_object if kind == "head" else node.client.get_object)(Bucket=node.bucket, Key=key)
-        body = None if kind == "head" else reply["Body"].read()
+    def _fetch(self, node, kind, key, midway):
+        fetch = node.client.head_object if kind == "head" else node.client.get_object
+        reply, first = fetch(Bucket=node.bucket, Key=key.removeprefix(node.prefix)), b""
+        if midway:
+            first = reply["Body"].read(1000)
+            midway()
+        body = None if kind == "head" else first + reply["Body"].read()
         return {key: self._value_of(reply["ETag"], reply["ContentLength"], body)}
 
     def _new_version(self, size, multipart):

@@ -29,9 +29,9 @@ class Run:
     stalls: list = field(default_factory=list)
 
     def record(self, site, faults, seed, progress=lambda fault: None):
-        recorder = Recorder()
+        recorder = Recorder(site.staleness)
         workload = Workload(site, recorder, seed)
-        nemesis, self.ops, self.stalls = Nemesis(site, workload, seed), recorder.ops, workload.stalls
+        nemesis, self.ops, self.stalls = Nemesis(site, workload, recorder, seed), recorder.ops, workload.stalls
         with workload:
             eventually(lambda: len(self.ops) > 100)
             self.periods.append(Period(NO_FAULT, 0, recorder.now()))

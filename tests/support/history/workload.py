@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from tests.support.history.operations import READS
 from tests.support.history.recorder import PART_SIZE
-from tests.support.history.site import SHARDS
+from tests.support.history.site import EDGES, SHARDS, SHARED
 from tests.support.processes import eventually
 from tierline.burstbuffer.hashing import owner
 
@@ -18,6 +18,8 @@ _KINDS = {"get": 30, "head": 10, "list": 5, "put": 15, "delete": 7, "create": 6,
 # Bodies over 256 KiB are streamed to the origin, and those over 512 KiB are more than one chunk.
 _SIZES = {60: 10, 4000: 5, 300_000: 3, 700_000: 1}
 _COMMIT_SECONDS = 2.0
+# A write at the origin this long after one that a pool acknowledged can be told to be the later.
+_SURELY_LATER = 4.0
 
 
 class Stall(NamedTuple):
@@ -41,7 +43,12 @@ class Workload:
 
     def __enter__(self):
         hasty, patient = self._site.nodes(timeout=5), self._site.nodes()
+        site = self._site
         jobs = [(self._client, node, number) for node in hasty for number in range(2)]
+        if site.direct_writers:
+            jobs += [(self._client, site.direct_node(), 0)]
+        if site.mode == EDGES:
+            jobs += [(self._rival, site.direct_node()), *((self._overtaker, node) for node in hasty)]
         jobs += [(self._probe, patient, kind, shard) for kind in ("put", "get") for shard in range(SHARDS)]
         jobs += [(self._probe, patient, "list", 0)]
         self._threads = ThreadPoolExecutor(len(jobs))
@@ -66,13 +73,13 @@ class Workload:
             commit = int(recorder.now() / _COMMIT_SECONDS) + 1
             if commit > committed and commit * _COMMIT_SECONDS - recorder.now() < 0.5:
                 self._commit(node, committed := commit, multipart=chance.random() < 0.4)
-            elif (op := self._step(node, chance, known)).outcome == "ok":
+            elif (op := self._step(self._site.inner(node) if number else node, chance, known)).outcome == "ok":
                 known[op.key] = None if str(op.value).startswith("corrupt") else op.value
 
     def _step(self, node, chance, known):
         recorder, now = self._recorder, self._recorder.now()
         # A new folder now and then keeps listings short.
-        keys = [f"shared/{int(now / 60):03}/{slot}-{int(now / seconds)}" for slot, seconds in enumerate((5, 7.5, 12))]
+        keys = [f"{SHARED}{int(now / 60):03}/{slot}-{int(now / seconds)}" for slot, seconds in enumerate((5, 7.5, 12))]
         key, kind = chance.choice(keys), _pick(chance, _KINDS)
         if kind == "cas" and not known.get(key):
             kind = "get"
@@ -90,6 +97,20 @@ class Workload:
 
         self._recorder.write(node, "create", f"log/{number:05}", multipart=multipart, before=on_time)
         self._recorder.read(node, "get", f"log/{number:05}")
+
+    def _rival(self, direct):
+        """Commits at the origin itself, shortly after the others have sent theirs."""
+        while not self._ended.wait(_COMMIT_SECONDS - self._recorder.now() % _COMMIT_SECONDS + 0.03):
+            self._recorder.write(direct, "create", f"log/{int(self._recorder.now() / _COMMIT_SECONDS):05}")
+
+    def _overtaker(self, node):
+        """Writes a key through Tierline, and later at the origin, which a slow flush must not undo."""
+        for number in itertools.count():
+            first = self._recorder.write(node, "put", key := f"overtaken/{node.name}-{number}")
+            if self._ended.wait(_SURELY_LATER):
+                return
+            if first.acknowledged:
+                self._recorder.write(self._site.origin, "put", key)
 
     def _probe(self, nodes, kind, shard):
         since, recorder = None, self._recorder
