@@ -12,11 +12,13 @@ from tests.support.processes import Process, eventually, free_port
 from tests.support.stack import KEY, Role
 from tierline.api.layout import Layout
 from tierline.api.pool import BurstBufferPoolSpec
+from tierline.burstbuffer.dataset_drain import held_back
 from tierline.burstbuffer.hashing import owner
 from tierline.burstbuffer.membership import is_steady, next_layout, silent_since
 from tierline.burstbuffer.memcached import auth_file, server_flags
 from tierline.burstbuffer.shard_status import Summary, ask_shards
 from tierline.flusher.journal.log import PAGE
+from tierline.messages.config import DatasetConfig
 from tierline.rpc.client import RpcClient
 
 NAME = "fast"
@@ -45,7 +47,8 @@ class Flusher(Role):
 
     def lose_journal(self):
         self.kill()
-        shutil.rmtree(self.journal)
+        shutil.rmtree(self.journal / "data")
+        (self.journal / "identity.json").unlink()
 
     def files(self, kind):
         return sorted(self.journal.glob(f"data/*.{kind}"))
@@ -65,6 +68,7 @@ class Pool:
         # Seconds of silence after which a member is taken over.
         self.takeover = float("inf")
         self.closing = False
+        self._wanted = None
         self._spec = {"mode": "ALW", "memory": "64Mi", **spec}
         self._lock, self._ended = threading.RLock(), threading.Event()
         self._operator = threading.Thread(target=lambda: asyncio.run(self._operate()), daemon=True)
@@ -80,12 +84,21 @@ class Pool:
         """Change fields of the pool's spec, or replace the Datasets."""
         with self._lock:
             self._spec |= spec
+            self._wanted = self._wanted if datasets is None else None
             shards = [
                 {"flusher": flusher.address, "memcached": memcached.address}
                 for flusher, memcached in zip(self.flushers, self.memcached, strict=True)
             ]
             pools = {NAME: {"spec": self._spec, "shards": shards, "layout": self.layout, "closing": self.closing}}
             self.stack.configure(pools=pools, **({} if datasets is None else {"datasets": datasets}))
+
+    def apply(self, datasets):
+        """Replace the Datasets as the operator would: one that leaves the pool or moves is first drained."""
+        with self._lock:
+            self._wanted = {name: DatasetConfig.model_validate(one) for name, one in datasets.items()}
+
+    def wait_applied(self):
+        eventually(lambda: self._wanted is None)
 
     def forget_layout(self):
         """As when the pool is made anew over its old volumes."""
@@ -163,6 +176,7 @@ class Pool:
         since = {}
         async with RpcClient(KEY) as client:
             while not self._ended.is_set():
+                wanted = self._wanted
                 reports, now = await self._ask(client), time.monotonic()
                 since = silent_since(self.layout, reports, since, now)
                 silent = {ordinal for ordinal, at in since.items() if now - at >= self.takeover}
@@ -170,4 +184,15 @@ class Pool:
                     if (layout := next_layout(self.layout, self.spec, reports, silent)) != self.layout:
                         self.layout = layout
                         self.configure()
+                    if self._wanted is not None and wanted is self._wanted:
+                        self._publish(Summary(self.layout, reports))
                 await asyncio.sleep(0.2)
+
+    def _publish(self, summary):
+        kept = {}
+        for name, published in self.stack.config.get("datasets", {}).items():
+            old = DatasetConfig.model_validate(published)
+            if old.spec.burst_buffer_pool and (one := held_back(old, self._wanted.get(name))):
+                kept |= {} if old.closing and summary.drained(name) else {name: one}
+        self.stack.configure(datasets=self._wanted | kept)
+        self._wanted = self._wanted if kept else None

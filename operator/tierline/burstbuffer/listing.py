@@ -15,7 +15,7 @@ def changes_of(pending: Iterable[tuple[str, ObjectInfo | None]], ask: Listing) -
     """One shard's answer, from its unflushed keys and what each now holds."""
     found: dict[str, Change] = {}
     for key, info in pending:
-        if not key.startswith(ask.prefix):
+        if not (key and key.startswith(ask.prefix)):
             continue
         cut = key.find(ask.delimiter, len(ask.prefix)) if ask.delimiter else -1
         name = key if cut < 0 else key[: cut + len(ask.delimiter)]

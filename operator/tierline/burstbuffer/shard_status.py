@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from tierline.api.layout import Layout
 from tierline.burstbuffer.membership import Reports, is_steady
-from tierline.messages.flusher import STATUS, Backlog, Refusal, ShardStatus
+from tierline.messages.flusher import STATUS, Backlog, Notice, Refusal, ShardStatus
 from tierline.rpc.calls import Empty
 from tierline.rpc.client import RpcClient
 from tierline.store import StoreError
@@ -44,6 +44,10 @@ class Summary:
     @property
     def notes(self) -> list[str]:
         return sorted({note for report in self._members for note in report.notes})
+
+    @property
+    def notices(self) -> list[Notice]:
+        return [notice for report in self._members for notice in report.notices]
 
     def backlog(self, dataset: str | None = None) -> Backlog:
         """Of one Dataset, or of all."""

@@ -9,32 +9,37 @@ import time
 import uuid
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
 from tierline.bounded_map import BoundedMap
 from tierline.burstbuffer.chunks import slices
 from tierline.burstbuffer.hashing import active, owner
-from tierline.burstbuffer.listing import merged_page
 from tierline.burstbuffer.memcached import Memcached
+from tierline.burstbuffer.places import Places, may_hold_writes
 from tierline.messages import flusher
 from tierline.messages.config import PoolConfig
 from tierline.messages.flusher import (
     BUFFERED_UPLOAD,
     NOT_SERVING,
     SMALL_BODY,
+    Ask,
     Change,
     Found,
-    Key,
     Listing,
+    OpenUploads,
     Range,
     Segment,
+    Share,
+    Shift,
     Spilled,
     Write,
 )
 from tierline.rpc.calls import Call
 from tierline.runtime.daemon import Daemon
+from tierline.s3.mount_header import from_mount
 from tierline.store import (
     ALWAYS,
     Attributes,
@@ -44,12 +49,10 @@ from tierline.store import (
     Condition,
     FullStore,
     ObjectInfo,
-    OpenUpload,
-    Page,
     Part,
     StoreError,
 )
-from tierline.store.errors import InvalidArgument, NoSuchKey, ServiceUnavailable, SlowDown, VersionChanged
+from tierline.store.errors import NoSuchKey, ServiceUnavailable, SlowDown, VersionChanged
 
 T = TypeVar("T")
 
@@ -58,15 +61,17 @@ OWNER_TIMEOUT_SECONDS = 15.0
 _WRITE_TIMEOUT = 900
 # Joining the parts of a large upload may copy all of it.
 _COMPLETE_TIMEOUT = 3600
-_CLASH_SECONDS = 2.0
 _HINT_SECONDS = 1.0
 _PASS_OVER_SECONDS = 3.0
 _SERVING_SECONDS = 0.1
 _TAKEOVER_POLL_SECONDS = 0.25
+UNSHIFTED = Shift()
 
 
 class BurstBufferStore:
-    def __init__(self, daemon: Daemon, dataset: str, origin: FullStore) -> None:
+    def __init__(self, daemon: Daemon, dataset: str, origin: FullStore, shift: Shift = UNSHIFTED) -> None:
+        """With `shift`, the keys and `origin` are those of another Dataset, which overlaps the pooled `dataset`."""
+        self.shift = shift
         self._daemon, self._rpc, self._dataset, self._origin = daemon, daemon.client, dataset, origin
         self._memcached = Memcached(lambda: daemon.config.current.key)
         self._found: BoundedMap[str, Found] = BoundedMap(20_000)
@@ -90,15 +95,10 @@ class BurstBufferStore:
             return await self._origin.head(key)
         if not found.info:
             raise NoSuchKey(f"{key} does not exist")
-        return found.info
-
-    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
-        async with aclosing(self.read_sourced(info, start, stop)) as chunks:
-            async for chunk, _ in chunks:
-                yield chunk
+        return replace(found.info, key=key)
 
     async def read_sourced(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[tuple[Chunk, bool], None]:
-        """Like `read`, and with each chunk whether it came from the buffer rather than the origin."""
+        """The bytes, and with each chunk whether it came from the buffer rather than the origin."""
         found = self._found.get(info.key)
         if not found or (found.etag and found.etag != info.etag):
             found = await self._find(info.key)
@@ -117,10 +117,11 @@ class BurstBufferStore:
                         yield piece
             start = end
 
-    async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
-        if self._origin_has_all:
-            return await self._origin.list_page(prefix, delimiter, after, limit)
-        return await merged_page(self._origin, self._changes, prefix, delimiter, after, limit)
+    async def changes(self, prefix: str, delimiter: str, after: str, limit: int) -> list[list[Change]]:
+        return await self._ask_all(flusher.CHANGES, prefix, delimiter, after, limit)
+
+    async def open_uploads(self, prefix: str) -> list[OpenUploads]:
+        return await self._ask_all(flusher.LIST_UPLOADS, prefix, "", "", 0)
 
     async def put(
         self,
@@ -134,24 +135,25 @@ class BurstBufferStore:
         checksum: Checksum = "",
     ) -> ObjectInfo:
         """Without `spill`, Memcached gets no copy."""
-        await self._refuse_clash(key, empty=not size)
         segment, body = self._copied(body, size, spill)
         # Only the owner can test a condition against writes that are under way.
         if self.pool.spec.mode != "BLD" or condition != ALWAYS:
-            ask = Write(self._dataset, key, segment, attributes, condition, checksum=checksum)
+            ask = partial(
+                self._write, key, segment=segment, attributes=attributes, condition=condition, checksum=checksum
+            )
             if size <= SMALL_BODY:
-                return await self._put_small(ask, b"".join([chunk async for chunk in body]))
+                return replace(await self._put_small(key, ask, b"".join([chunk async for chunk in body])), key=key)
             async with self._at_owner(key) as address:
-                return await self._rpc.upload(address, flusher.PUT, ask, body, _WRITE_TIMEOUT, size)
+                return replace(await self._rpc.upload(address, flusher.PUT, ask(), body, _WRITE_TIMEOUT, size), key=key)
         async with self._at_owner(key) as address:
-            await self._rpc.call(address, flusher.SETTLE, Key(self._dataset, key), _WRITE_TIMEOUT)
+            await self._rpc.call(address, flusher.SETTLE, self._about(key), _WRITE_TIMEOUT)
         info = await self._origin.put(key, body, size, attributes, checksum=checksum)
         if spill:
-            await self._announce(address, Spilled(self._dataset, key, info.etag, segment, part=False))
+            await self._announce(address, key, info.etag, segment, part=False)
         return info
 
     async def delete(self, key: str) -> None:
-        await self._ask(flusher.DELETE, Write(self._dataset, key))
+        await self._ask(flusher.DELETE, key)
 
     async def has_record(self, key: str) -> bool:
         """Whether a journal holds a write of the key that the origin may lack."""
@@ -160,80 +162,49 @@ class BurstBufferStore:
     async def settle(self, key: str) -> None:
         """Return once no earlier write of the key is left in any journal."""
         async with self._at_owner(key) as address:
-            await self._rpc.call(address, flusher.SETTLE, Key(self._dataset, key), _WRITE_TIMEOUT)
+            await self._rpc.call(address, flusher.SETTLE, self._about(key), _WRITE_TIMEOUT)
+
+    async def settle_under(self, prefix: str) -> None:
+        await self._ask_all(flusher.SETTLE_UNDER, prefix, "", "", 0, _WRITE_TIMEOUT)
 
     async def begin_upload(self, key: str, attributes: Attributes) -> str:
-        await self._refuse_clash(key, empty=True)
-        return await self._ask(flusher.BEGIN_UPLOAD, Write(self._dataset, key, attributes=attributes))
+        return await self._ask(flusher.BEGIN_UPLOAD, key, attributes=attributes)
 
     async def put_part(self, key: str, upload: str, number: int, body: Body, size: int, spill: bool = True) -> Part:
-        self._refuse_full_folder(key, empty=not size)
         segment, body = self._copied(body, size, spill)
         async with self._at_owner(key) as address:
             if self.pool.spec.mode != "BLD" or upload.startswith(BUFFERED_UPLOAD):
-                ask = Write(self._dataset, key, segment, upload=upload, number=number)
+                ask = self._write(key, segment=segment, upload=upload, number=number)
                 return await self._rpc.upload(address, flusher.PUT_PART, ask, body, _WRITE_TIMEOUT, size)
         part = await self._origin.put_part(key, upload, number, body, size)
-        await self._announce(address, Spilled(self._dataset, key, part.etag, segment, part=True))
+        await self._announce(address, key, part.etag, segment, part=True)
         return part
 
     async def list_parts(self, key: str, upload: str) -> list[Part]:
-        return await self._ask(flusher.LIST_PARTS, Write(self._dataset, key, upload=upload))
-
-    async def list_uploads(self, prefix: str) -> list[OpenUpload]:
-        """A committer aborts all that it finds here, so the shards' own uploads at the origin are left out."""
-        stored = await self._origin.list_uploads(prefix)
-        shards = [] if self._origin_has_all else await self._ask_all(flusher.LIST_UPLOADS, prefix, "", "", 0)
-        own = {upload for shard in shards for upload in shard.own}
-        return [*(one for one in stored if one.id not in own), *(one for shard in shards for one in shard.buffered)]
+        return await self._ask(flusher.LIST_PARTS, key, upload=upload)
 
     async def complete_upload(
         self, key: str, upload: str, parts: Sequence[Part], condition: Condition = ALWAYS, *, checksum: Checksum = ""
     ) -> ObjectInfo:
-        ask = Write(self._dataset, key, condition=condition, upload=upload, parts=list(parts), checksum=checksum)
-        return await self._ask(flusher.COMPLETE_UPLOAD, ask, _COMPLETE_TIMEOUT)
+        fields = {"condition": condition, "upload": upload, "parts": list(parts), "checksum": checksum}
+        return replace(await self._ask(flusher.COMPLETE_UPLOAD, key, _COMPLETE_TIMEOUT, **fields), key=key)
 
     async def abort_upload(self, key: str, upload: str) -> None:
-        await self._ask(flusher.ABORT_UPLOAD, Write(self._dataset, key, upload=upload))
+        await self._ask(flusher.ABORT_UPLOAD, key, upload=upload)
 
     @property
     def _origin_has_all(self) -> bool:
-        """No journal can hold a write, not even one that is left from a time under ALW."""
-        pool = self.pool
-        return pool.spec.mode != "ALW" and not any(member.durable for member in pool.layout.members)
+        return not may_hold_writes(self.pool)
 
     @property
-    def _flushes_to_files(self) -> bool:
-        return self.pool.spec.mode == "ALW" and not self._daemon.config.current.datasets[self._dataset].spec.origin.s3
+    def _view(self) -> str:
+        return Places.of(self._daemon.config.current).view(self._dataset)
 
-    def _refuse_full_folder(self, key: str, empty: bool) -> None:
-        if key.endswith("/") and not empty and self._flushes_to_files:
-            raise InvalidArgument(f"{key} is a folder on a file system, so it cannot have a body")
+    def _about(self, key: str) -> Ask:
+        return Ask(self._dataset, self.shift.inward(key), view=self._view)
 
-    async def _refuse_clash(self, key: str, empty: bool) -> None:
-        """A file system has no name that is both a file and a folder, and its own refusal would come too late."""
-
-        async def is_file(name: str) -> bool:
-            with suppress(StoreError):
-                return bool(await self.head(name))
-            return False
-
-        async def is_folder() -> bool:
-            with suppress(StoreError):
-                page = await self.list_page(f"{key}/", "/", "", 1)
-                return bool(page.objects or page.prefixes)
-            return False
-
-        if not self._flushes_to_files:
-            return
-        self._refuse_full_folder(key, empty)
-        parents = [key[:at] for at, letter in enumerate(key) if letter == "/" and at]
-        checks = [*map(is_file, parents), *([] if key.endswith("/") else [is_folder()])]
-        with suppress(TimeoutError):  # an origin that hangs must not stop the buffering
-            clashes = await asyncio.wait_for(asyncio.gather(*checks), _CLASH_SECONDS)
-            for name, clash in zip([*parents, key], clashes, strict=False):
-                if clash:
-                    raise InvalidArgument(f"{name} cannot be both a file and a folder on the origin's file system")
+    def _write(self, key: str, **fields: Any) -> Write:
+        return Write(self._dataset, self.shift.inward(key), view=self._view, from_mount=from_mount.get(), **fields)
 
     def _copied(self, body: Body, size: int, spill: bool) -> tuple[Segment, Body]:
         if not spill:
@@ -241,31 +212,33 @@ class BurstBufferStore:
         segment = Segment(uuid.uuid4().hex, size)
         return segment, self._memcached.tee(self.pool, segment, body)
 
-    async def _put_small(self, ask: Write, data: bytes) -> ObjectInfo:
+    async def _put_small(self, key: str, ask: Callable[..., Write], data: bytes) -> ObjectInfo:
         """An owner that has only just taken a write is not asked first whether it serves."""
 
-        async def send(ask: Write, known: str = "") -> ObjectInfo:
-            async with self._at_owner(ask.key, known) as address:
-                info = await self._rpc.upload(address, flusher.PUT, ask, data, _WRITE_TIMEOUT, len(data))
+        async def send(known: str = "") -> ObjectInfo:
+            async with self._at_owner(key, known) as address:
+                info = await self._rpc.upload(
+                    address, flusher.PUT, ask(unasked=bool(known)), data, _WRITE_TIMEOUT, len(data)
+                )
             self._serving_until[address] = time.monotonic() + _SERVING_SECONDS
             return info
 
-        address = self._owner(ask.key) if self._serving_until and active(self.pool.layout) else ""
+        address = self._owner(key) if self._serving_until and active(self.pool.layout) else ""
         if time.monotonic() < self._serving_until.get(address, 0) and self._rpc.has_channel(address):
             try:
-                return await send(replace(ask, unasked=True), address)
+                return await send(address)
             except StoreError as error:
                 if error.code != NOT_SERVING:
                     raise
                 self._serving_until.pop(address, None)
-        return await send(ask)
+        return await send()
 
     async def _read_durable(
         self, info: ObjectInfo, start: int, stop: int, pending: bool
     ) -> AsyncGenerator[tuple[Chunk, bool], None]:
         deadline = time.monotonic() + OWNER_TIMEOUT_SECONDS
         while pending and start < stop:
-            ask = Range(self._dataset, info.key, info.etag, start, stop)
+            ask = Range(self._dataset, self.shift.inward(info.key), info.etag, start, stop, view=self._view)
             try:
                 async with aclosing(self._rpc.download(self._owner(info.key), flusher.READ, ask)) as chunks:
                     async for chunk in chunks:
@@ -290,7 +263,7 @@ class BurstBufferStore:
 
     def _owner(self, key: str) -> str:
         pool = self.pool
-        return pool.shards[owner(pool.layout, self._dataset, key)].flusher
+        return pool.shards[owner(pool.layout, self._dataset, self.shift.inward(key))].flusher
 
     async def _find(self, key: str) -> Found:
         """For a read. Where the owner could only point to Memcached, a silent one is passed over."""
@@ -314,7 +287,7 @@ class BurstBufferStore:
         return await _once_ready(ask)
 
     async def _ask_owner(self, address: str, key: str, timeout: float) -> Found:
-        found = await self._rpc.call(address, flusher.LOOKUP, Key(self._dataset, key), timeout)
+        found = await self._rpc.call(address, flusher.LOOKUP, self._about(key), timeout)
         self._silent_until.pop(address, None)
         self._found.put(key, found, 1 + len(found.segments) // 4)
         return found
@@ -355,21 +328,22 @@ class BurstBufferStore:
             return False
         return any(pool.shards[member.ordinal].flusher == address for member in pool.layout.members)
 
-    async def _ask(self, method: Call[Write, T], ask: Write, timeout: float = _WRITE_TIMEOUT) -> T:
-        async with self._at_owner(ask.key) as address:
-            return await self._rpc.call(address, method, ask, timeout)
+    async def _ask(self, method: Call[Write, T], key: str, timeout: float = _WRITE_TIMEOUT, **fields: Any) -> T:
+        async with self._at_owner(key) as address:
+            return await self._rpc.call(address, method, self._write(key, **fields), timeout)
 
-    async def _announce(self, address: str, spilled: Spilled) -> None:
+    async def _announce(self, address: str, key: str, etag: str, segment: Segment, part: bool) -> None:
+        spilled = Spilled(self._dataset, self.shift.inward(key), etag, segment, part, view=self._view)
         with suppress(StoreError):  # the write is safe; at worst it is read from the origin
             await self._rpc.call(address, flusher.SPILLED, spilled, 2)
 
-    async def _changes(self, prefix: str, delimiter: str, after: str, limit: int) -> list[list[Change]]:
-        return await self._ask_all(flusher.CHANGES, prefix, delimiter, after, limit)
-
-    async def _ask_all(self, method: Call[Listing, T], prefix: str, delimiter: str, after: str, limit: int) -> list[T]:
+    async def _ask_all(
+        self, method: Call[Listing, T], prefix: str, delimiter: str, after: str, limit: int, timeout: float = 5
+    ) -> list[T]:
         async def ask_one(pool: PoolConfig, ordinal: int) -> T:
-            listing = Listing(pool.layout.epoch, ordinal, self._dataset, prefix, delimiter, after, limit)
-            return await self._rpc.call(pool.shards[ordinal].flusher, method, listing, 5)
+            share = Share(pool.layout.epoch, ordinal, self._dataset, self._view)
+            listing = Listing(share, prefix, delimiter, after, limit, self.shift)
+            return await self._rpc.call(pool.shards[ordinal].flusher, method, listing, timeout)
 
         async def ask() -> list[T]:
             pool = self.pool

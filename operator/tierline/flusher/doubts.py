@@ -28,6 +28,11 @@ class Doubts:
     def are_running_out(self) -> bool:
         return self._seconds_left() > 0
 
+    @property
+    def are_traceable(self) -> bool:
+        """Whether each is known to be one record's."""
+        return all(doubt.record for doubt in self._live().values())
+
     def add(self, record: str = "", fence: Condition = ALWAYS) -> None:
         known = self._live().get(fence)
         self._by_fence[fence] = _Doubt("" if known and known.record != record else record, math.inf)

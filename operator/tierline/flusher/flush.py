@@ -17,9 +17,11 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
+from tierline.burstbuffer.flush_order import FlushOrder, Obstacle, until_clear
 from tierline.flusher.epoch_lease import EpochLease
 from tierline.flusher.flush_delay import FlushDelay
 from tierline.flusher.journal.replicas import JournalReplicas
+from tierline.flusher.notices import Notices
 from tierline.flusher.origin_sender import OriginSender
 from tierline.flusher.origins import Origins
 from tierline.flusher.record_index import Entry, RecordIndex, Slot, State, Version
@@ -40,6 +42,9 @@ PARALLEL_FLUSHES = 8
 # A small flush is nearly all waiting for the origin's reply, and a drop for the next sync.
 PARALLEL_SMALL_FLUSHES = 64
 _PARALLEL_DROPS = 256
+# So many markers at a time ask whether their turn has come.
+_PARALLEL_MARKERS = 256
+_MARKER_PAUSE = 0.1
 _OUTAGE_PAUSE = 1.0
 _REFUSAL_PAUSE = 5.0
 
@@ -47,16 +52,23 @@ _REFUSAL_PAUSE = 5.0
 class _Slots:
     def __init__(self) -> None:
         self.large, self.small = asyncio.Semaphore(PARALLEL_FLUSHES), asyncio.Semaphore(PARALLEL_SMALL_FLUSHES)
-        self.failures = asyncio.Semaphore(PARALLEL_FLUSHES)
+        self.failures, self.markers = asyncio.Semaphore(PARALLEL_FLUSHES), asyncio.Semaphore(_PARALLEL_MARKERS)
 
 
 class Writer:
     def __init__(
-        self, lease: EpochLease, journals: JournalReplicas, origins: Origins, counts: Counter[str], delay: FlushDelay
+        self,
+        lease: EpochLease,
+        journals: JournalReplicas,
+        origins: Origins,
+        counts: Counter[str],
+        delay: FlushDelay,
+        order: FlushOrder,
+        notices: Notices,
     ) -> None:
         self.index, self.sender = RecordIndex(), OriginSender(lease, journals, origins)
         self._lease, self._journals, self._origins, self._counts = lease, journals, origins, counts
-        self.delay = delay
+        self.delay, self.order, self._notices = delay, order, notices
         self._chores: set[tuple[Slot, str]] = set()
         # By Dataset, so that one origin's outage holds up no other's writes.
         self._flush_slots: defaultdict[str, _Slots] = defaultdict(_Slots)
@@ -65,13 +77,15 @@ class Writer:
 
     async def commit(self, entry: Entry, record: Record, holders: Collection[int]) -> None:
         """Make a record that `holders` have staged the newest of its slot. The caller holds `entry.order`."""
-        record = replace(record, version=(self._journals.layout.epoch, self.index.next_count()))
+        record = replace(record, version=(self._journals.layout.epoch, self.index.next_count(record.after)))
+        if not record.upload:
+            record = self._with_history(entry, record)
         version = Version(record, State.COMMITTING, set(), set(holders))
         entry.versions.append(version)
         try:
             await _all(*(self._journals.commit(holder, record) for holder in holders))
             if not entry.pending:
-                entry.since = time.time()
+                entry.since, entry.behind = time.time(), version.position
             version.state, version.sure = State.PENDING, set(holders)
         except StoreError as error:  # one journal may have it, and a crash would then bring it out
             raise OutcomeUnknown(f"the write may or may not be in the journals: {error}") from error
@@ -79,6 +93,16 @@ class Writer:
             if version.state is State.COMMITTING:
                 version.state = State.FAILED
             self.attend(entry.slot)
+
+    def _with_history(self, entry: Entry, record: Record) -> Record:
+        """With what the next owner must know of the writes that it replaces, whose records will be gone."""
+        pending = entry.pending
+        record = replace(record, behind=entry.behind if pending else None)
+        if entry.sent is None or not entry.doubts.are_traceable:
+            return record
+        earlier = (one.record.info.etag for one in (pending, entry.waiting) if one and one.record.info)
+        origin_time = self._origins.clock(record.dataset).latest()
+        return replace(record, origin_time=origin_time, supersedes=sorted(entry.sent.union(earlier)))
 
     async def through(
         self, slot: Slot, write: Callable[[Guard], Coroutine[Any, Any, T]], condition: Condition = ALWAYS
@@ -112,7 +136,9 @@ class Writer:
         """Leave no record of the key in any journal, and no attempt in doubt. The caller holds its `order`."""
         with self.index.using(slot) as entry:
             try:
-                await self._flush(entry)
+                while entry.pending:
+                    await until_clear(lambda: self._obstacle(entry))
+                    await self._flush(entry)
                 await self._drop(entry)
             except StoreError as error:
                 raise SlowDown(f"an earlier write of {slot.key} must reach the origin first: {error}") from error
@@ -155,10 +181,15 @@ class Writer:
 
     async def _keep_flushing(self, entry: Entry) -> None:
         slots = self._flush_slots[entry.slot.dataset]
-        while version := entry.pending:
+        while entry.pending:
+            if not (version := entry.due):
+                async with slots.markers:
+                    if await self._obstacle(entry):
+                        await asyncio.sleep(_MARKER_PAUSE)
+                continue
             async with slots.small if version.record.is_small else slots.large:
                 await self.delay.wait(entry.since)
-                if entry.pending and entry.pending.record.is_small != version.record.is_small:
+                if entry.due and entry.due.record.is_small != version.record.is_small:
                     continue
                 try:
                     await self._flush(entry)
@@ -169,30 +200,54 @@ class Writer:
                     await asyncio.sleep(0.2)
             await asyncio.sleep(min(0.1 * 2 ** min(entry.attempts, 10), longest))
 
+    async def _obstacle(self, entry: Entry) -> Obstacle | None:
+        """What a marker is waiting for."""
+        if entry.due or not entry.pending:
+            return None
+        version = entry.waiting = entry.waiting or entry.pending
+        slot, record = entry.slot, version.record
+        obstacle = await self.order.obstacle(slot.dataset, record.after or 0, slot.key)
+        version.cleared |= obstacle is None
+        if entry.waiting is version:
+            entry.refused = bool(obstacle and obstacle.lasting)
+        if obstacle and obstacle.lasting:
+            self._notices.held_back(record, obstacle.cause)
+        return obstacle
+
     async def _flush(self, entry: Entry) -> None:
         async with entry.flushing:
-            if not (version := entry.pending):
+            if not (version := entry.due):
                 return
-            record, began, entry.sending = version.record, time.time(), version
+            record, entry.sending = version.record, version
+            began = time.time() if version is entry.pending else record.written
+            if version is not entry.waiting:
+                entry.waiting = None
             try:
                 stored = await self.sender.send_fenced(entry, version)
                 foreseen = version.recut or not (stored and record.info) or stored.etag == record.info.etag
                 if not (foreseen or version.garbled):  # once may be damage on the way; twice is the origin's way
-                    version.garbled = True
+                    version.garbled, entry.sent = True, None
                     raise ServiceUnavailable("the origin gave the object another ETag")
                 if entry.doubts.threaten(record.id, stored):
                     await self.sender.make_sure(entry.slot, stored)
                     entry.doubts.clear()
                 entry.doubts.start_clock()
+                if foreseen and not (version.recut or entry.doubts.are_running_out):
+                    entry.sent = frozenset([stored.etag] if stored else [])
+                self._counts["flushed_bytes"] += record.info.size if record.info else 0
+                _finish(entry, version, began)
             except StoreError as error:
-                self._failed(entry, error)
-                raise
-            else:
-                version.state, entry.attempts, entry.since = State.DONE, 0, began
+                if not version.overtaken:
+                    self._failed(entry, error)
+                    raise
+                entry.doubts.start_clock()
+                self._counts["overtaken"] += 1
+                self._notices.overtaken(record)
+                _finish(entry, version, began)
+                return
             finally:
                 entry.sending = None
                 self.attend(entry.slot)
-            self._counts["flushed_bytes"] += record.info.size if record.info else 0
             if not foreseen:
                 await self._origins.distrust(record.dataset, "multipart_etags" if record.multipart else "put_etags")
 
@@ -202,6 +257,7 @@ class Writer:
 
     def _failed(self, entry: Entry, error: StoreError) -> None:
         entry.attempts, entry.error = entry.attempts + 1, f"{error.code}: {error}"
+        entry.refused = error.status < 500
         self._counts["flush_failures"] += 1
         if entry.attempts == 2:
             log.warning("cannot flush s3://%s/%s yet: %s", entry.slot.dataset, entry.slot.key, entry.error)
@@ -259,6 +315,11 @@ class Writer:
                     await _all(*(drop(version, holder) for version in doomed for holder in set(version.maybe)))
                 finally:
                     entry.versions = [version for version in entry.versions if version.maybe]
+
+
+def _finish(entry: Entry, version: Version, began: float) -> None:
+    version.state, entry.waiting = State.DONE, None
+    entry.attempts, entry.refused, entry.since, entry.behind = 0, False, began, version.position + 1
 
 
 async def _all(*work: Awaitable[None]) -> None:

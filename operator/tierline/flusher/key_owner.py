@@ -14,8 +14,13 @@ from collections.abc import AsyncGenerator, AsyncIterator, Callable, Collection,
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from functools import partial
 
+from msgspec.structs import replace
+
 from tierline.bounded_map import BoundedMap
+from tierline.burstbuffer.flush_order import is_marker
 from tierline.burstbuffer.listing import changes_of
+from tierline.flusher.attachment import Attachments
+from tierline.flusher.body_end import read_to_end
 from tierline.flusher.epoch_lease import EpochLease
 from tierline.flusher.flush import Writer
 from tierline.flusher.journal.replicas import JournalReplicas
@@ -51,10 +56,11 @@ class KeyOwner:
         recent: RecentBlobs,
         counts: Counter[str],
         wants_buffering: Callable[[], bool],
+        attachments: Attachments,
     ) -> None:
         self.lease, self.journals, self.origins, self.recent = lease, journals, origins, recent
         self.writer, self.index = writer, writer.index
-        self._counts, self._wants_buffering = counts, wants_buffering
+        self._counts, self._wants_buffering, self._attachments = counts, wants_buffering, attachments
 
     async def recover(self) -> None:
         """Learn what every journal holds of this shard's keys. Each member answers only once it is in this epoch."""
@@ -95,8 +101,9 @@ class KeyOwner:
                 yield chunk
 
     def changes(self, ask: Listing) -> list[Change]:
-        entries = (entry for slot, entry in self.index.objects.items() if slot.dataset == ask.dataset)
-        return changes_of(((one.slot.key, pending.record.info) for one in entries if (pending := one.pending)), ask)
+        entries = (entry for slot, entry in self.index.objects.items() if slot.dataset == ask.share.dataset)
+        pending = ((one.slot.key, version.record.info) for one in entries if (version := one.pending))
+        return changes_of(((ask.shift.outward(key), info) for key, info in pending), ask)
 
     async def put(self, ask: Write, body: Body) -> ObjectInfo:
         async def write_through(guard: Guard) -> ObjectInfo:
@@ -107,9 +114,10 @@ class KeyOwner:
         origin.check_key(ask.key)
         async with self.received(ask, body) as record:
             if record:
-                info = await self.store(record, [self.journals.me], ask.condition)
+                info = await self.store(record, [self.journals.me], ask)
                 assert info
             else:
+                await self.let_earlier_go_first(ask, ask.segment.size)
                 info = await self.writer.through(slot, write_through, ask.condition)
         self.recent.note(slot, info.etag, record.segments if record else [ask.segment])
         return info
@@ -117,13 +125,19 @@ class KeyOwner:
     async def delete(self, ask: Write) -> Empty:
         self.origins.get(ask.dataset).check_key(ask.key)
         async with self.index.ordering(Slot(ask.dataset, ask.key)):
-            await self.store(new_record(ask, None), [])
+            await self.store(new_record(ask, None), [], ask)
         self.recent.objects.pop(Slot(ask.dataset, ask.key))
         return Empty()
 
     async def settle(self, ask: Key) -> Empty:
         async with self.index.ordering(Slot(ask.dataset, ask.key)) as entry:
             await self.writer.settle(entry.slot)
+        return Empty()
+
+    async def settle_under(self, ask: Listing) -> Empty:
+        for slot in [slot for slot in self.index.objects if slot.dataset == ask.share.dataset]:
+            if (key := ask.shift.outward(slot.key)) and key.startswith(ask.prefix):
+                await self.settle(Key(slot.dataset, slot.key))
         return Empty()
 
     async def spilled(self, ask: Spilled) -> Empty:
@@ -135,46 +149,59 @@ class KeyOwner:
         return Empty()
 
     async def may_buffer(self, dataset: str, will_take: Callable[[Traits], bool]) -> bool:
-        return self._is_open(dataset) and will_take(await self.origins.probed_traits(dataset))
+        if not (self._would_buffer(dataset) and will_take(await self.origins.probed_traits(dataset))):
+            return False
+        await self.origins.clock(dataset).until_tried()
+        return await self._attachments.is_attached(dataset)
+
+    async def let_earlier_go_first(self, ask: Key, size: int) -> None:
+        """Before a write that passes the journals by."""
+        if is_marker(ask.key, size):
+            await self.writer.order.wait(ask.dataset, ask.key)
 
     @asynccontextmanager
     async def received(self, ask: Write, body: Body) -> AsyncIterator[Record | None]:
         """A record, not yet committed, whose body is in this shard's journal. None, with `body` unread, if not."""
-
-        # A write takes its place when its body ends. If its client is cut off and writes again, that comes later.
-        async def ordered() -> AsyncIterator[Chunk]:
-            async for chunk in summed:
-                yield chunk
-            await held.enter_async_context(self.index.ordering(Slot(ask.dataset, ask.key, ask.upload, ask.number)))
-
         summed = Summed(body, ask.checksum)
         segment = Segment(ask.segment.blob or uuid.uuid4().hex, ask.segment.size)
         # A reservation of its own keeps the body here whatever becomes of the record.
         name, digest = uuid.uuid4().hex, hashlib.md5(usedforsecurity=False)
-        wanted = await self.may_buffer(ask.dataset, lambda can: can.multipart_etags if ask.upload else can.put_etags)
+        wanted = ask.may_be_buffered and await self.may_buffer(
+            ask.dataset, lambda can: can.multipart_etags if ask.upload else can.put_etags
+        )
         if not (wanted and await self._reserve(name, segment)):
             yield None
             return
+        # A write takes its place when its body ends, and not only once that is on the disks. If its client is cut off
+        # meanwhile and writes again, that comes later.
+        place = self.index.ordering(Slot(ask.dataset, ask.key, ask.upload, ask.number))
         async with AsyncExitStack() as copies, AsyncExitStack() as held:
             held.callback(self.journals.own.cancel, [name])
             if ask.upload or segment.size > SMALL_BODY:
-                mirror = await self.journals.fill_with_copy(name, ask, segment, ordered(), digest.update)
-                if mirror is not None:
-                    copies.push_async_callback(self.journals.cancel, mirror, name)
+                fill = partial(self._fill, copies, name, ask, segment, digest.update)
+                async with read_to_end(summed, fill) as filled:
+                    await held.enter_async_context(place)
+                    await filled
             else:
-                digest.update(whole := b"".join([chunk async for chunk in exactly(ordered(), segment.size)]))
+                digest.update(whole := b"".join([chunk async for chunk in exactly(summed, segment.size)]))
+                await held.enter_async_context(place)
                 if not self.journals.own.hold(segment, whole):
                     await self.journals.own.fill(segment, body_of(whole))
             info = ObjectInfo(ask.key, segment.size, digest.hexdigest(), time.time(), ask.attributes, summed.checksum)
             yield new_record(ask, info, [segment], ask.upload, ask.number)
 
-    async def store(self, record: Record, sources: Collection[int], condition: Condition = ALWAYS) -> ObjectInfo | None:
+    async def store(self, record: Record, sources: Collection[int], ask: Write) -> ObjectInfo | None:
         """Put an object or a deletion into two journals or, failing that, into the origin."""
-        wanted = await self.may_buffer(record.dataset, partial(_will_take, record))
-        if wanted and await self.buffer(record, sources, condition):
-            self._counts["buffered"] += 1
-            return record.info
-        return await self.writer.through(Slot.of(record), partial(self.writer.sender.send, record, sources), condition)
+        if ask.may_be_buffered and await self.may_buffer(record.dataset, partial(_will_take, record)):
+            if record.info and is_marker(record.key, record.info.size):
+                record = replace(record, after=await self.writer.order.position(record.dataset))
+            if await self.buffer(record, sources, ask.condition):
+                self._counts["buffered"] += 1
+                return record.info
+        if record.info:
+            await self.let_earlier_go_first(record, record.info.size)
+        send = partial(self.writer.sender.send, record, sources)
+        return await self.writer.through(Slot.of(record), send, ask.condition)
 
     async def buffer(self, record: Record, sources: Collection[int], condition: Condition = ALWAYS) -> bool:
         """Commit a record here and on another node. False if that cannot be done, and nothing has changed."""
@@ -190,6 +217,7 @@ class KeyOwner:
                 # Checked last, so that a shard that has reported a closing Dataset empty stays empty.
                 if not self._is_open(record.dataset):
                     return False
+                record = replace(record, destination=self.origins.destination(record.dataset))
                 holders, staged = staged, []
                 await self.writer.commit(entry, record, holders)
                 return True
@@ -198,7 +226,22 @@ class KeyOwner:
                 await journals.cancel(holder, record.id)
 
     def _is_open(self, dataset: str) -> bool:
+        return self._would_buffer(dataset) and not self._attachments.obstacle(dataset)
+
+    def _would_buffer(self, dataset: str) -> bool:
         return self._wants_buffering() and self.journals.can_mirror and self.origins.accepts(dataset)
+
+    async def _fill(
+        self,
+        copies: AsyncExitStack,
+        name: str,
+        key: Key,
+        segment: Segment,
+        observe: Callable[[bytes], None],
+        body: Body,
+    ) -> None:
+        if (mirror := await self.journals.fill_with_copy(name, key, segment, body, observe)) is not None:
+            copies.push_async_callback(self.journals.cancel, mirror, name)
 
     async def _reserve(self, name: str, segment: Segment) -> bool:
         try:

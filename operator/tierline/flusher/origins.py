@@ -5,11 +5,15 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 
+from tierline.burstbuffer.dataset_drain import destination
 from tierline.flusher.journal.local import Journal
+from tierline.flusher.origin_clock import OriginClock
 from tierline.messages.config import DatasetConfig, LiveConfig
+from tierline.messages.flusher import Record
 from tierline.origin import Origin, location_of, open_origin
 from tierline.origin.base import Traits
-from tierline.store import StoreError
+from tierline.runtime.tasks import Tasks
+from tierline.store import ObjectInfo, StoreError
 from tierline.store.errors import ServiceUnavailable
 
 log = logging.getLogger(__name__)
@@ -18,13 +22,16 @@ log = logging.getLogger(__name__)
 _SUFFIXES = {name: f" {name}" for name in Traits._fields} | {"put_etags": "", "multipart_etags": " multipart"}
 _PROBE_WAIT_SECONDS = 5.0
 _PROBE_AGAIN_SECONDS = 2.0
+# How long requests under way may go on using an origin that was replaced.
+_RETIREMENT_SECONDS = 60.0
 
 
 class Origins:
     def __init__(self, config: LiveConfig, pool: str, ordinal: int, journal: Journal) -> None:
         self._config, self._pool, self._ordinal, self._journal = config, pool, ordinal, journal
         self._open: dict[str, tuple[DatasetConfig, str, Origin]] = {}
-        self._retired: list[Origin] = []
+        self._clocks: dict[str, OriginClock] = {}
+        self._tasks = Tasks()
         self._probes: dict[str, asyncio.Task[None]] = {}
         self._failures: dict[str, tuple[float, str]] = {}
         # By location. It is kept in the journal, so that writes are buffered after a restart during an outage.
@@ -36,8 +43,15 @@ class Origins:
         for probe in self._probes.values():
             probe.cancel()
         await asyncio.gather(*self._probes.values(), return_exceptions=True)
-        for origin in (*self._retired, *(origin for _, _, origin in self._open.values())):
+        await self._tasks.close()
+        for _, _, origin in self._open.values():
             await origin.close()
+
+    def retire_unused(self) -> None:
+        for name in [name for name in self._open if not self.has(name)]:
+            self._retire(self._open.pop(name)[2])
+        used = {location_of(one) for one in self._config.current.datasets.values()}
+        self._clocks = {location: clock for location, clock in self._clocks.items() if location in used}
 
     def accepting(self) -> list[str]:
         return [name for name in self._config.current.datasets if self.accepts(name)]
@@ -69,9 +83,37 @@ class Origins:
             origin.reconfigure(usable)
         else:
             former, origin = origin, open_origin(usable)
-            self._retired += [former] if former else []
+            if former:
+                self._retire(former)
         self._open[name] = dataset, location_of(dataset), origin
         return origin
+
+    def destination(self, name: str) -> str:
+        return destination(self.check(name))
+
+    def of(self, record: Record) -> Origin:
+        """A configuration may be stale, as a mounted Secret is after a restart."""
+        if record.destination not in ("", self.destination(record.dataset)):
+            raise ServiceUnavailable(f"it was written for {record.destination}, where its Dataset does not point now")
+        return self.get(record.dataset)
+
+    def clock(self, name: str) -> OriginClock:
+        location = location_of(self.check(name))
+        return self._clocks.get(location) or self._clocks.setdefault(location, OriginClock())
+
+    def read_clock(self, name: str) -> None:
+        if (clock := self.clock(name)).is_due:
+            self._tasks.spawn(clock.read(self.check(name)))
+
+    async def is_foreign_and_later(self, record: Record, found: ObjectInfo | None) -> bool:
+        """Dropping the pool's own write wrongly is the worse fault, so any doubt makes this false."""
+        ours = (record.info.etag if record.info else None, *record.supersedes)
+        if not found or record.origin_time is None or found.etag in ours or record.key.endswith("/"):
+            return False
+        clock, dataset = self.clock(record.dataset), self.check(record.dataset)
+        if clock.latest() is None:  # as after a restart
+            await clock.read(dataset)
+        return await clock.is_later(dataset, found, record.origin_time)
 
     def objection(self, name: str) -> str | None:
         """Why the Dataset's writes cannot be buffered, as far as its origin goes."""
@@ -119,6 +161,14 @@ class Origins:
     async def distrust(self, name: str, trait: str) -> None:
         log.error("a flush showed that the origin of %s lacks %s; such writes now wait for it", name, trait)
         await self.learn({location_of(self.check(name)) + _SUFFIXES[trait]: False})
+
+    def _retire(self, origin: Origin) -> None:
+        async def close() -> None:
+            with suppress(asyncio.CancelledError):  # the shard is stopping, so close it now
+                await asyncio.sleep(_RETIREMENT_SECONDS)
+            await origin.close()
+
+        self._tasks.spawn(close())
 
     def _knows_all(self, location: str) -> bool:
         return all(location + end in self.verdicts for end in _SUFFIXES.values())

@@ -8,14 +8,16 @@ rules keep an old write from coming back over a newer one:
 """
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
+from tierline.burstbuffer.flush_order import position_at
 from tierline.flusher.doubts import Doubts
-from tierline.messages.flusher import Record
+from tierline.messages.flusher import Progress, Record
 from tierline.store import Condition
 
 AreApart = Callable[[Iterable[int]], bool]
@@ -44,6 +46,7 @@ class State(Enum):
 
 
 _COMMITTED = (State.PENDING, State.DONE)
+_MAX_SENT = 16
 
 
 class Turn:
@@ -77,6 +80,18 @@ class Version:
     garbled: bool = False
     # The origin refuses its parts as they are, so it is sent in even ones.
     recut: bool = False
+    # For a marker: the writes before it are at the origin.
+    cleared: bool = False
+    # Somebody else has written the key at the origin since, so it is not sent.
+    overtaken: bool = False
+
+    @property
+    def position(self) -> int:
+        return self.record.version[1]
+
+    @property
+    def may_go(self) -> bool:
+        return self.record.after is None or self.cleared
 
 
 @dataclass(eq=False, slots=True)
@@ -91,13 +106,20 @@ class Entry:
     users: int = 0
     # A flush runs to its end, or a key that is overwritten faster than it flushes would never reach the origin.
     sending: Version | None = None
+    # The same for a marker that waits for its turn, while later markers replace it.
+    waiting: Version | None = None
     doubts: Doubts = field(default_factory=Doubts)
     # What the origin was last seen to hold, as the next flush's fence.
     seen: Condition | None = None
-    # When the origin first fell behind, and how flushing has failed since.
+    # The ETags of the pool's writes that may yet land there. None if they are not all known.
+    sent: frozenset[str] | None = frozenset()
+    # When and at which position the origin first fell behind, and how flushing has failed since.
     since: float = 0.0
+    behind: int = 0
     attempts: int = 0
     error: str = ""
+    # The cause is no outage: the origin refuses the write, or one that this marker waits for.
+    refused: bool = False
 
     @property
     def newest(self) -> Version | None:
@@ -111,13 +133,23 @@ class Entry:
         newest = self.newest
         return newest if newest and newest.state is State.PENDING else None
 
+    @property
+    def due(self) -> Version | None:
+        """What may be flushed now."""
+        candidates = (self.pending, self.waiting) if self.pending else ()
+        return next((version for version in candidates if version and version.may_go), None)
+
+    def note_sent(self, etags: Iterable[str]) -> None:
+        known = None if self.sent is None else self.sent.union(etags)
+        self.sent = known if known is not None and len(known) <= _MAX_SENT else None
+
     def droppable(self, are_apart: AreApart) -> list[Version]:
         newest = self.newest
         others = [one for one in self.versions if one is not newest and one.state is not State.COMMITTING]
         if newest and newest.state is State.DONE:
             return others or [newest]
         if newest and are_apart(newest.sure):
-            return [one for one in others if one is not self.sending]
+            return [one for one in others if one not in (self.sending, self.waiting)]
         return [one for one in others if one.state is State.FAILED]
 
     def is_exposed(self, are_apart: AreApart) -> bool:
@@ -146,13 +178,39 @@ class RecordIndex:
                 entry.versions.append(known := Version(record, State.PENDING, set(), set()))
                 entry.versions.sort(key=lambda one: one.record.version)
                 entry.since = entry.versions[0].record.written
+                entry.behind = min(one.record.behind or one.position for one in entry.versions)
                 entry.doubts.add(record.id)  # its former owner may have sent it
+                entry.note_sent([*record.supersedes, *([record.info.etag] if record.info else [])])
+                if record.origin_time is None:
+                    entry.sent = None
             known.sure.add(holder)
             known.maybe.add(holder)
 
-    def next_count(self) -> int:
-        self._count += 1
+    @property
+    def position(self) -> int:
         return self._count
+
+    def next_count(self, after: int | None) -> int:
+        self._count = max(self._count + 1, (after or 0) + 1, position_at(time.time()))
+        return self._count
+
+    def progress(self, dataset: str) -> Progress:
+        data, markers = [], []
+        refused: dict[str, tuple[int, str]] = {}
+        for slot, entry in self.objects.items():
+            if slot.dataset != dataset or not (pending := entry.pending):
+                continue
+            is_marker = pending.record.after is not None
+            # A marker must not seem older than what it waits for.
+            oldest = (entry.waiting or pending).position if is_marker else entry.behind
+            if entry.refused:
+                folder = slot.key.rpartition("/")[0]
+                refused[folder] = min(refused.get(folder, (oldest, slot.key)), (oldest, slot.key))
+            elif is_marker:
+                markers.append(oldest)
+            else:
+                data.append(oldest)
+        return Progress(min(data, default=None), min(markers, default=None), {key: at for at, key in refused.values()})
 
     def get(self, slot: Slot) -> Entry | None:
         return (self.uploads.get(slot.upload, {}) if slot.upload else self.objects).get(slot)

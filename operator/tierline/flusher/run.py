@@ -48,6 +48,7 @@ async def run_shard(shard: Shard, durable: bool, metrics: Metrics) -> AsyncItera
 
     async def keep_house() -> None:
         shard.journal.expire()
+        shard.origins.retire_unused()
         if shard.term:
             await shard.term.uploads.expire()
 
@@ -55,8 +56,9 @@ async def run_shard(shard: Shard, durable: bool, metrics: Metrics) -> AsyncItera
         shard.pace_flushes()
         # A rolling update goes on to the next pod only once this one has its keys back.
         shard.daemon.server.ready = shard.term is not None and not shard.stopping
-        for name in shard.origins.accepting() if shard.wants_buffering else ():
+        for name in shard.buffered_datasets():
             shard.origins.probe(name)
+            shard.origins.read_clock(name)
 
     async with AsyncExitStack() as stack:
         stack.push_async_callback(shard.origins.close)
@@ -67,7 +69,12 @@ async def run_shard(shard: Shard, durable: bool, metrics: Metrics) -> AsyncItera
         shard.answer()
         shard.daemon.server.on_call(STATUS, status)
         async with background(
-            shard.follow(), every(1, sweep), every(2, keep_house), every(SAMPLE_SECONDS, look_around)
+            shard.follow(),
+            shard.attachments.follow_config(),
+            shard.attachments.keep_telling(),
+            every(1, sweep),
+            every(2, keep_house),
+            every(SAMPLE_SECONDS, look_around),
         ):
             yield shard
 

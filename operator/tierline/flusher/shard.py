@@ -14,7 +14,10 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from tierline.api.layout import Layout
+from tierline.burstbuffer.flush_order import FlushOrder
 from tierline.burstbuffer.hashing import owner as owner_of
+from tierline.burstbuffer.places import Places
+from tierline.flusher.attachment import Attachments
 from tierline.flusher.epoch_lease import FENCE_SECONDS, EpochLease
 from tierline.flusher.flush import Writer
 from tierline.flusher.flush_delay import FlushDelay
@@ -22,12 +25,14 @@ from tierline.flusher.journal.local import Journal
 from tierline.flusher.journal.replicas import JournalReplicas
 from tierline.flusher.journal.service import JournalService
 from tierline.flusher.key_owner import KeyOwner, RecentBlobs
+from tierline.flusher.notices import Notices
 from tierline.flusher.origins import Origins
 from tierline.flusher.uploads import Uploads
 from tierline.messages import flusher
 from tierline.messages.config import Config, PoolConfig
-from tierline.messages.flusher import NOT_SERVING, Change, Key, Listing, OpenUploads, Range, Write
+from tierline.messages.flusher import NOT_SERVING, Ask, Change, Listing, OpenUploads, Progress, Range, Share, Write
 from tierline.origin.base import GRACE_SECONDS
+from tierline.rpc.calls import Empty
 from tierline.runtime.daemon import Daemon
 from tierline.store import Chunk, StoreError
 from tierline.store.errors import ServiceUnavailable, SlowDown
@@ -50,7 +55,10 @@ class Shard:
         self.daemon, self.name, self.ordinal, self.journal = daemon, pool, ordinal, journal
         self.origins = Origins(daemon.config, pool, ordinal, journal)
         self.counts: Counter[str] = Counter()
+        self.notices = Notices()
+        self.attachments = Attachments(daemon, pool, ordinal, self.buffered_datasets, self._held_datasets)
         self.term: Term | None = None
+        self._order = FlushOrder(daemon.client, daemon.config)
         self._delay = FlushDelay()
         # Once it is asked to stop, it buffers nothing more.
         self.stopping = False
@@ -72,6 +80,9 @@ class Shard:
     def wants_buffering(self) -> bool:
         return bool(self.pool and self.pool.spec.mode == "ALW" and not self.stopping)
 
+    def buffered_datasets(self) -> list[str]:
+        return self.origins.accepting() if self.wants_buffering else []
+
     def answer(self) -> None:
         server, read, write = self.daemon.server, self._for_key, self._write
         self._service.answer(server)
@@ -80,6 +91,9 @@ class Shard:
         server.on_call(flusher.LIST_PARTS, lambda ask: read(ask, lambda term: term.uploads.list_parts(ask)))
         server.on_call(flusher.CHANGES, self._changes)
         server.on_call(flusher.LIST_UPLOADS, self._list_uploads)
+        server.on_call(flusher.SETTLE_UNDER, self._settle_under)
+        server.on_call(flusher.POSITION, self._position)
+        server.on_call(flusher.PROGRESS, self._progress)
         server.on_download(flusher.READ, self._read)
         server.on_upload(flusher.PUT, lambda ask, body: write(ask, lambda term: term.owner.put(ask, body)))
         server.on_call(flusher.DELETE, lambda ask: write(ask, lambda term: term.owner.delete(ask)))
@@ -122,8 +136,17 @@ class Shard:
         addresses = [shard.flusher for shard in self.pool.shards]
         journals = JournalReplicas(layout, self.ordinal, self._service, self.daemon.client, addresses)
         lease = EpochLease(lambda: self._confirm(journals))
-        writer = Writer(lease, journals, self.origins, self.counts, self._delay)
-        owner = KeyOwner(lease, journals, self.origins, writer, self._recent, self.counts, lambda: self.wants_buffering)
+        writer = Writer(lease, journals, self.origins, self.counts, self._delay, self._order, self.notices)
+        owner = KeyOwner(
+            lease,
+            journals,
+            self.origins,
+            writer,
+            self._recent,
+            self.counts,
+            lambda: self.wants_buffering,
+            self.attachments,
+        )
         if layout.epoch > self.journal.identity.epoch:
             # Every owner takes stock anew. But a layout that still counts on two copies was made without this news.
             damaged = self.journal.identity.damaged and layout.protected
@@ -161,24 +184,29 @@ class Shard:
             if not pool or pool.layout.epoch != journals.layout.epoch:
                 raise
 
-    async def _serving(self, dataset: str) -> Term:
+    def _held_datasets(self) -> set[str]:
+        return {record.dataset for record in self.journal.records.values() if not record.upload}
+
+    async def _serving(self, dataset: str, view: str) -> Term:
         self.origins.check(dataset)
+        if view != Places.of(self.daemon.config.current).view(dataset):
+            raise ServiceUnavailable(f"shard {self.ordinal} of {self.name} has another configuration of {dataset}")
         if term := self.term:
             await term.owner.lease.hold()
         if not term or term is not self.term:
             raise ServiceUnavailable(f"shard {self.ordinal} of {self.name} is waiting for the other shards")
         return term
 
-    async def _owning(self, ask: Key) -> Term:
-        term = await self._serving(ask.dataset)
+    async def _owning(self, ask: Ask) -> Term:
+        term = await self._serving(ask.dataset, ask.view)
         if owner_of(term.owner.journals.layout, ask.dataset, ask.key) != self.ordinal:
             raise ServiceUnavailable(f"shard {self.ordinal} of {self.name} does not own {ask.key}")
         return term
 
-    async def _for_key(self, ask: Key, work: Callable[[Term], Awaitable[T]]) -> T:
+    async def _for_key(self, ask: Ask, work: Callable[[Term], Awaitable[T]]) -> T:
         return await work(await self._owning(ask))
 
-    async def _write(self, ask: Key, work: Callable[[Term], Coroutine[Any, Any, T]]) -> T:
+    async def _write(self, ask: Ask, work: Callable[[Term], Coroutine[Any, Any, T]]) -> T:
         term = None
         try:
             term = await self._owning(ask)
@@ -189,13 +217,23 @@ class Shard:
             raise SlowDown(f"neither the burst buffer nor the origin can take the write now: {error}") from error
 
     async def _changes(self, ask: Listing) -> list[Change]:
-        return (await self._listed(ask)).owner.changes(ask)
+        return (await self._sharing(ask.share)).owner.changes(ask)
 
     async def _list_uploads(self, ask: Listing) -> OpenUploads:
-        return (await self._listed(ask)).uploads.list_uploads(ask)
+        return (await self._sharing(ask.share)).uploads.list_uploads(ask)
 
-    async def _listed(self, ask: Listing) -> Term:
-        term = await self._serving(ask.dataset)
+    async def _settle_under(self, ask: Listing) -> Empty:
+        owner = (await self._sharing(ask.share)).owner
+        return await owner.lease.run(owner.settle_under(ask))
+
+    async def _position(self, ask: Share) -> int:
+        return (await self._sharing(ask)).owner.index.position
+
+    async def _progress(self, ask: Share) -> Progress:
+        return (await self._sharing(ask)).owner.index.progress(ask.dataset)
+
+    async def _sharing(self, ask: Share) -> Term:
+        term = await self._serving(ask.dataset, ask.view)
         if (ask.epoch, ask.ordinal) != (term.owner.journals.layout.epoch, self.ordinal):
             raise ServiceUnavailable(
                 f"shard {self.ordinal} of {self.name} is not shard {ask.ordinal} of epoch {ask.epoch}"

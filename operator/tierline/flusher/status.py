@@ -45,12 +45,14 @@ def status_of(shard: Shard, durable: bool) -> ShardStatus:
         held_bytes=dict(held_bytes),
         journal_bytes=journal.used,
         uploading=bool(term and term.uploads.active),
-        notes=[
-            note
-            for name in shard.origins.accepting()
-            if shard.wants_buffering and (note := shard.origins.objection(name))
-        ],
+        notes=[note for name in shard.buffered_datasets() if (note := _objection(shard, name))],
+        notices=shard.notices.recent(),
     )
+
+
+def _objection(shard: Shard, dataset: str) -> str | None:
+    obstacle = shard.attachments.obstacle(dataset)
+    return shard.origins.objection(dataset) or (f"{dataset} is not attached yet: {obstacle}" if obstacle else None)
 
 
 def _is_refused(entry: Entry) -> bool:
@@ -119,6 +121,7 @@ def _samples(shard: Shard, memcached: Mapping[str, int]) -> Iterator[_Sample]:
     for name, text in {
         "flushed_bytes": "Bytes flushed.",
         "flush_failures": "Failed flushes.",
+        "overtaken": "Writes that were not flushed, since the origin had a later one.",
         "sweeps": "Sweeps.",
     }.items():
         yield CounterMetricFamily, f"buffer_{name}", text, counts[name], {}

@@ -70,9 +70,10 @@ class Uploads:
     def list_uploads(self, ask: Listing) -> OpenUploads:
         entries = (entry for slots in self._index.uploads.values() for entry in slots.values() if not entry.slot.number)
         records = (entry.pending.record for entry in entries if entry.pending)
-        openings = [one for one in records if one.dataset == ask.dataset and one.key.startswith(ask.prefix)]
+        openings = [one for one in records if one.dataset == ask.share.dataset]
+        uploads = (OpenUpload(ask.shift.outward(one.key), one.upload, one.written) for one in openings)
         return OpenUploads(
-            [OpenUpload(one.key, one.upload, one.written) for one in openings],
+            [one for one in uploads if one.key and one.key.startswith(ask.prefix)],
             [*(one.overflow for one in openings if one.overflow), *self._owner.writer.sender.open_uploads],
         )
 
@@ -115,7 +116,7 @@ class Uploads:
             # Parts that overflow leave no trace here, so such an upload is given longer.
             if time.time() - max(record.written for record in records) > IDLE_SECONDS * (7 if opening.overflow else 1):
                 with suppress(StoreError):
-                    await self.abort(Write(opening.dataset, opening.key, upload=upload))
+                    await self.abort(Write(opening.dataset, opening.key, upload=upload, view=""))
 
     def _opening(self, ask: Write) -> Record:
         self._used_at = time.monotonic()
@@ -159,6 +160,7 @@ class Uploads:
             return await origin.complete_upload(ask.key, upload, ask.parts, guard=guard, checksum=ask.checksum)
 
         slot, origin, recent = Slot(ask.dataset, ask.key), self._origin(ask.dataset), self._owner.recent
+        await self._owner.let_earlier_go_first(ask, len(ask.parts))
         completion = self._owner.writer.through(slot, complete, ask.condition)
         info = await completed_once(origin, ask.key, upload, ask.parts, completion)
         segments = [segment for part in ask.parts if (segment := recent.parts.get((slot, part.etag)))]
@@ -176,7 +178,7 @@ class Uploads:
             opening.info, size=size, etag=multipart_etag(parts), modified=time.time(), checksum=ask.checksum
         )
         async with self._index.ordering(Slot(ask.dataset, ask.key)):
-            info = await self._owner.store(new_record(ask, foreseen, segments), sources, ask.condition)
+            info = await self._owner.store(new_record(ask, foreseen, segments), sources, ask)
         assert info
         self._owner.recent.note(Slot(ask.dataset, ask.key), info.etag, segments)
         return info

@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector
 
 from tierline.api.inputs import Input
 from tierline.master import status
+from tierline.master.attachments import Attachments
 from tierline.master.dataset_size import DatasetSizer
 from tierline.master.election import MasterElection
 from tierline.master.leases import Leases
@@ -21,6 +22,7 @@ from tierline.master.slave_client import AnySlave
 from tierline.master.state import CacheState
 from tierline.messages import master
 from tierline.messages.part_digests import KEEP, RECALL, DigestTable
+from tierline.messages.places import ATTACH, MASTER_CLAIMS, Attach, Place
 from tierline.messages.slave import FORGET, Forget
 from tierline.rpc.calls import Empty
 from tierline.runtime.daemon import Daemon, background, every
@@ -41,6 +43,7 @@ class Master(Collector):
         self._leases = Leases(alone)
         self.election = MasterElection(daemon.learned_state, alone, on_begin=self._leases.change_terms)
         self._peers = Peers(daemon.config)
+        self._attachments = Attachments(daemon.config)
         self.state = CacheState(daemon.config.current, max_objects())
         self._slave = AnySlave(self.state, daemon.client)
         self.sizer = DatasetSizer(self.state, self._slave)
@@ -51,6 +54,8 @@ class Master(Collector):
         server.on_call(master.RENEW, self._renew)
         server.on_call(master.LEAVE, self._leave)
         server.on_call(master.INVALIDATE, self._invalidate)
+        server.on_call(ATTACH, self._attach)
+        server.on_call(MASTER_CLAIMS, self._claims)
         server.on_call(master.REPORT, self._report)
         server.on_call(master.LOOKUP, self._lookup)
         server.on_call(master.CLAIM, self._claim)
@@ -70,6 +75,7 @@ class Master(Collector):
 
     async def maintain(self) -> None:
         self._leases.prune()
+        self._attachments.prune()
         await self.state.maintain()
 
     async def list_slaves(self) -> None:
@@ -92,9 +98,20 @@ class Master(Collector):
     async def _renew(self, request: master.Renew) -> master.Lease:
         self.state.heard_from(request.node, request.boot)
         self.election.hear(request)
+        self._attachments.hear_slave(request)
         seconds = self.election.left()  # first, since taking charge changes the terms
         term = self._leases.renew(request)
-        return master.Lease(term, seconds, self.election.id, time.monotonic(), len(self.state.nodes) > 1)
+        has_peers, claims = len(self.state.nodes) > 1, self._attachments.claims()
+        return master.Lease(term, seconds, self.election.id, time.monotonic(), has_peers, claims)
+
+    async def _attach(self, request: Attach) -> list[str]:
+        self._attachments.hear_shard(request)
+        if not self.election.left() or time.monotonic() < self._leases.inherited:
+            return ["the cache-master has yet to take charge"] * len(request.wanted)
+        return [self._attachments.obstacle(wanted) for wanted in request.wanted]
+
+    async def _claims(self, _: Empty) -> list[Place]:
+        return self._attachments.claims()
 
     async def _leave(self, request: master.Renew) -> Empty:
         self._leases.release(request.boot)

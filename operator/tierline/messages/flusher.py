@@ -26,6 +26,12 @@ class Key(Struct, frozen=True):
     key: str
 
 
+class Ask(Key, frozen=True, kw_only=True):
+    """A shard answers only a sender that has its own `Places.view` of the Dataset."""
+
+    view: str
+
+
 class Found(Struct, frozen=True):
     """If `pending`, the key's newest state, which is a deletion if there is no `info`.
 
@@ -38,7 +44,7 @@ class Found(Struct, frozen=True):
     segments: list[Segment] = []
 
 
-class Write(Key, frozen=True):
+class Write(Ask, frozen=True):
     """The arguments of any write; each uses those that it needs."""
 
     segment: Segment = Segment("", 0)
@@ -50,9 +56,15 @@ class Write(Key, frozen=True):
     checksum: Checksum = ""
     # The sender has not asked whether the shard serves the key. If it does not, the answer is `NOT_SERVING`.
     unasked: bool = False
+    # The write is a mount's, whose condition the pool decides. Any other is left to the origin.
+    from_mount: bool = False
+
+    @property
+    def may_be_buffered(self) -> bool:
+        return self.from_mount or self.condition == ALWAYS
 
 
-class Spilled(Key, frozen=True):
+class Spilled(Ask, frozen=True):
     """A slave wrote an object or a part to the origin itself. A segment with no `blob` is not in Memcached."""
 
     etag: str
@@ -60,20 +72,57 @@ class Spilled(Key, frozen=True):
     part: bool
 
 
-class Range(Key, frozen=True):
+class Range(Ask, frozen=True):
     etag: str
     start: int
     stop: int
 
 
-class Listing(Struct, frozen=True):
+class Shift(Struct, frozen=True, array_like=True):
+    """Between the keys of a Dataset and those of a pooled one that overlaps it, either of which may be the inner."""
+
+    outside: str = ""
+    inside: str = ""
+
+    def covers(self, key: str) -> bool:
+        return key.startswith(self.outside) and key != self.outside
+
+    def inward(self, key: str) -> str:
+        return self.inside + key.removeprefix(self.outside)
+
+    def outward(self, key: str) -> str:
+        """Empty for a key that the other Dataset does not have."""
+        return self.outside + key.removeprefix(self.inside) if key.startswith(self.inside) else ""
+
+
+class Share(Struct, frozen=True):
+    """One shard's keys of a Dataset. The answers of all shards cover every key only if they are of one epoch."""
+
     epoch: int
     ordinal: int
     dataset: str
+    view: str
+
+
+class Listing(Struct, frozen=True):
+    """The names in it and in its answer are those of the Dataset that asks."""
+
+    share: Share
     prefix: str
     delimiter: str
     after: str
     limit: int
+    shift: Shift = Shift()
+
+
+class Progress(Struct, frozen=True):
+    """How far a shard has flushed. A position is the count in a record's version, and None is none unflushed."""
+
+    # Of the oldest unflushed write, and the same among markers. Neither counts the refused.
+    data: int | None
+    markers: int | None
+    # Of each folder's oldest write that the origin refuses, by its key.
+    refused: dict[str, int]
 
 
 class Change(Struct, frozen=True, array_like=True):
@@ -96,7 +145,7 @@ class OpenUploads(Struct, frozen=True):
 
 
 # From a slave to the key's owner.
-LOOKUP = Call("buffer.lookup", Key, Found, frequent=True)
+LOOKUP = Call("buffer.lookup", Ask, Found, frequent=True)
 READ = Download("buffer.read", Range)
 CHANGES = Call("buffer.changes", Listing, list[Change])
 PUT = Upload("buffer.put", Write, ObjectInfo)
@@ -108,15 +157,21 @@ LIST_UPLOADS = Call("buffer.list_uploads", Listing, OpenUploads)
 COMPLETE_UPLOAD = Call("buffer.complete_upload", Write, ObjectInfo)
 ABORT_UPLOAD = Call("buffer.abort_upload", Write, Empty)
 # Answers once no earlier write of the key is left in any journal.
-SETTLE = Call("buffer.settle", Key, Empty, frequent=True)
+SETTLE = Call("buffer.settle", Ask, Empty, frequent=True)
+# The same for every key under a prefix.
+SETTLE_UNDER = Call("buffer.settle_under", Listing, Empty)
 SPILLED = Call("buffer.spilled", Spilled, Empty, frequent=True)
+# No write that the shard has acknowledged has a higher position.
+POSITION = Call("buffer.position", Share, int, frequent=True)
+PROGRESS = Call("buffer.progress", Share, Progress)
 
 
 class Record(Key, frozen=True):
     """One write in a journal. This is also a disk format."""
 
     id: str
-    # The epoch, then a count within it. Of two records for the same thing, the higher wins.
+    # The epoch, then a count, which is also its position in the pool. Of two records for the same thing,
+    # the higher wins.
     version: tuple[int, int]
     # None for a deletion.
     info: ObjectInfo | None
@@ -127,6 +182,16 @@ class Record(Key, frozen=True):
     number: int = 0
     # The origin's upload that takes the parts for which the journals had no room.
     overflow: str = ""
+    # The rest came with the journal's third version. Its Dataset's `destination` when it was written:
+    destination: str = ""
+    # For a marker, the position up to which other writes are flushed first.
+    after: int | None = None
+    # The position of the oldest unflushed write that it replaces.
+    behind: int | None = None
+    # The latest that the origin's clock can have shown at its commit, and the ETags of the pool's earlier writes that
+    # may land after that. With no time, it replaces whatever the origin holds.
+    origin_time: float | None = None
+    supersedes: list[str] = []
 
     @property
     def multipart(self) -> bool:
@@ -204,6 +269,14 @@ class Refusal(Key, frozen=True):
     attempts: int
 
 
+class Notice(Struct, frozen=True):
+    """What deserves an Event. `id` stays the same for as long as it is reported."""
+
+    id: str
+    reason: str
+    message: str
+
+
 class Backlog(Struct, frozen=True):
     """Writes and deletions that have yet to leave the journals."""
 
@@ -249,6 +322,7 @@ class ShardStatus(Struct, frozen=True):
     uploading: bool = False
     # Why writes wait for the origin although the mode is ALW.
     notes: list[str] = []
+    notices: list[Notice] = []
 
 
 STATUS = Call("buffer.status", Empty, ShardStatus)

@@ -9,6 +9,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from tierline.messages.places import Place, Routed
 from tierline.rpc.calls import Call, Empty
 
 BLOCK_SIZE = 4 * 1024 * 1024
@@ -66,6 +67,7 @@ class Renew(Struct, frozen=True):
     # From the last `Lease` that it got; empty before the first.
     master: str = ""
     issued: float = 0.0
+    routed: Routed = Routed()
 
 
 class Lease(Struct, frozen=True):
@@ -82,6 +84,8 @@ class Lease(Struct, frozen=True):
     issued: float
     # Whether there are other slaves, which `CLAIM` may name.
     has_peers: bool = False
+    # The places whose pools may hold writes. A slave whose configuration lacks one must not serve it.
+    claims: list[Place] = []
 
 
 class Invalidate(Struct, frozen=True):

@@ -18,6 +18,7 @@ from tierline.messages import master, slave
 from tierline.rpc.client import RpcClient
 from tierline.runtime.daemon import Daemon
 from tierline.runtime.peers import Peers
+from tierline.slave.pool_routing import PoolRouting
 from tierline.store import StoreError
 from tierline.store.errors import ServiceUnavailable
 
@@ -39,6 +40,7 @@ class MetadataLease:
         self.master_answers = False
         self._daemon, self._on_new_term = daemon, on_new_term
         self._peers = Peers(daemon.config)
+        self.routing = PoolRouting(daemon, self._peers)
         self._last = master.Lease("", 0, "", 0)
         self._request = master.Renew(daemon.node, self.boot, daemon.address)
         self._redial_at = 0.0
@@ -56,10 +58,13 @@ class MetadataLease:
 
     async def renew(self) -> None:
         address, sent = self._daemon.config.current.master, time.monotonic()
+        self.routing.configure(self._daemon.config.current)
+        self._request = structs.replace(self._request, routed=self.routing.routed())
         try:
             lease = await self._ask_for_lease(address, sent)
         except StoreError:
             self.master_answers = self._renewing = False
+            self.routing.not_renewed()
             for wait in self._waits:
                 if not wait.expired():
                     wait.reschedule(0)
@@ -70,6 +75,7 @@ class MetadataLease:
             self._daemon.client.drain(address)
         self._last, self._request = lease, structs.replace(self._request, master=lease.master, issued=lease.issued)
         self.until = sent + lease.seconds
+        self.routing.renewed(lease, sent)
         self.master_answers = self._renewing = True
 
     async def give_up(self) -> None:

@@ -6,11 +6,14 @@ import pytest
 from botocore.exceptions import ClientError
 
 from tests.support.clients import NO_RETRIES, read
+from tests.support.lagging import Feeds
 from tests.support.origin import folder_dataset
 from tests.support.pool import NAME, Pool
 from tests.support.processes import eventually
 from tests.support.stack import Stack
 from tierline.burstbuffer.membership import is_steady
+from tierline.burstbuffer.places import Places
+from tierline.messages.config import Config
 
 MIB = 1024 * 1024
 SPEC = {"mode": "ALW", "replicas": 2, "journal": {"capacity": "256Mi"}, "ramThreshold": "0", "sweepInterval": "1h"}
@@ -46,7 +49,7 @@ class Bucket:
         assert {member.durable for member in members} == {self.pool.spec.mode == "ALW"}
         assert not any(member.leaving for member in members)  # and so does a member's going
         assert is_steady(summary.layout, summary.reports)
-        known = all(self.name in report.accepting and "not been tried" not in str(report.notes) for report in reports)
+        known = all(self.name in report.accepting and " yet" not in str(report.notes) for report in reports)
         empty = not any(report.journal_bytes for report in reports)  # of an earlier test's open uploads
         return (
             known
@@ -56,6 +59,10 @@ class Bucket:
                 for client in (self.writer, self.reader)
             )
         )
+
+    @property
+    def view(self):
+        return Places(Config.model_validate(self.pool.stack.config)).view(self.name)
 
     def put(self, key, body, **options):
         return self.writer.put_object(Bucket=self.name, Key=key, Body=body, **options)["ETag"]
@@ -115,6 +122,7 @@ class Bucket:
 def pool(tmp_path_factory):
     stack = Stack(tmp_path_factory.mktemp("buffer"), slaves=2, tiers=TIERS)
     pool = Pool(stack, **SPEC)
+    pool.feeds = Feeds(stack, [*stack.roles, *pool.flushers])
     with stack, pool:
         yield pool
 
@@ -133,6 +141,7 @@ def open_bucket(pool, clients, lake, tmp_path):
         return Bucket(pool, clients, dataset, **spec)
 
     yield open_bucket
+    pool.feeds.catch_up()
     lake.link.down, lake.link.rate, pool.takeover = False, None, float("inf")
     for slave in pool.stack.slaves:
         if not slave.running:

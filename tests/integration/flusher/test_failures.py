@@ -11,7 +11,7 @@ from tests.integration.flusher.conftest import MIB, code_of, data
 from tests.integration.slave.helpers import frozen
 from tests.support.clients import NO_RETRIES
 from tests.support.processes import eventually
-from tierline.messages.flusher import DELETE, LOOKUP, NOT_SERVING, Key, Write
+from tierline.messages.flusher import DELETE, LOOKUP, NOT_SERVING, Ask, Write
 from tierline.store import StoreError
 
 
@@ -344,7 +344,7 @@ def test_a_shard_that_cannot_confirm_its_epoch_answers_for_no_key(open_bucket, p
             return "cannot confirm" in str(error)
 
     bucket = open_bucket()
-    ask = Key(bucket.name, bucket.key_of(0))
+    ask = Ask(bucket.name, bucket.key_of(0), view=bucket.view)
     pool.flushers[1].kill()
     shutil.move(pool.stack.config_file, tmp_path / "config")
     try:
@@ -358,7 +358,7 @@ def test_a_shard_says_that_it_does_not_serve_only_to_a_slave_that_has_not_asked(
     bucket, codes = open_bucket(), []
     for unasked in (False, True):
         with pytest.raises(StoreError) as refusal:
-            pool.flushers[0].call(DELETE, Write(bucket.name, bucket.key_of(1), unasked=unasked))
+            pool.flushers[0].call(DELETE, Write(bucket.name, bucket.key_of(1), unasked=unasked, view=bucket.view))
         codes.append(refusal.value.code)
     assert codes == ["SlowDown", NOT_SERVING]
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tierline.burstbuffer.listing import changes_of, merged_page
-from tierline.messages.flusher import Listing
+from tierline.messages.flusher import Listing, Share
 from tierline.store import ObjectInfo, Page
 
 KEYS = st.text("ab/é", min_size=1, max_size=4)
@@ -48,7 +48,7 @@ def test_pages_add_up_to_the_flushed_listing(stored, pending, deleted, prefix, d
                 for key, (at, live) in pending.items()
                 if at == shard
             ]
-            return changes_of(own, Listing(1, shard, "data", *query))
+            return changes_of(own, Listing(Share(1, shard, "data", ""), *query))
 
         return [of(shard) for shard in range(3)]
 

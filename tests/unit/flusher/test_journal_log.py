@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import json
 import os
 import random
 import shutil
@@ -48,10 +47,6 @@ async def after_a_crash(folder):
     copy = shutil.copytree(folder, folder.with_name(uuid.uuid4().hex))
     async with aclosing(Journal(copy)) as journal:
         return await contents(journal), journal.identity.damaged
-
-
-def version(folder):
-    return json.loads((folder / "identity.json").read_text())["version"]
 
 
 @pytest.fixture
@@ -106,16 +101,6 @@ async def test_writes_that_come_together_share_a_sync(folder, synced):
     async with aclosing(Journal(folder)) as journal:
         await asyncio.gather(*(put(journal, b"body") for _ in range(32)))
     assert synced.count == 1
-
-
-async def test_the_first_release_is_kept_out_only_while_there_may_be_logs(folder):
-    async with aclosing(Journal(folder)) as journal:
-        assert version(folder) == 1
-        record = await put(journal, b"body")
-    assert version(folder) == 2
-    async with aclosing(Journal(folder)) as journal:
-        await journal.drop([record.id])
-    assert version(folder) == 1
 
 
 async def test_a_record_that_is_committed_again_is_dropped_for_good(folder):
@@ -236,7 +221,8 @@ async def test_a_spare_copy_leaves_memory_once_it_is_in_the_log(folder):
 
 async def test_a_journal_is_nearly_empty_up_to_a_quarter_of_its_capacity(folder):
     async with aclosing(Journal(folder)) as journal:
-        await put(journal, bytes(100_000))
+        for _ in range(10):
+            await put(journal, bytes(100_000))
         assert journal.is_nearly_empty(5 * journal.used)
         assert not journal.is_nearly_empty(4 * journal.used)
 
@@ -257,3 +243,25 @@ async def test_bodies_in_memory_are_bounded(folder):
         records = [await put(journal, body) for _ in range(140)]
         assert 0 < sum(journal.held(record.segments[0]) is not None for record in records) <= 64
         assert sum(journal.hold(reserved(journal, body).segments[0], body) for _ in range(140)) == 64
+
+
+@pytest.mark.parametrize("body", [None, b"small"])
+async def test_the_files_stay_within_the_capacity(folder, body):
+    capacity = 2**20
+    async with aclosing(Journal(folder)) as journal:
+
+        async def fill(body):
+            while len(journal.records) < 1000:
+                record = reserved(journal, body, room=capacity)
+                assert body is None or journal.hold(record.segments[0], body)
+                await journal.commit(record)
+
+        with pytest.raises(SlowDown):
+            await fill(body)
+        count = len(journal.records)
+        with pytest.raises(SlowDown):
+            await fill(None)
+        assert (len(journal.records) > count) == (body is not None)  # deletions are let in for longer
+        assert capacity / 3 < sum(path.stat().st_blocks * 512 for path in folder.rglob("*")) < capacity - 16 * log.PAGE
+        await journal.drop(list(journal.records))
+        assert journal.used == 0

@@ -21,6 +21,7 @@ from tierline.burstbuffer.membership import TAKEOVER_SECONDS, next_layout, shard
 from tierline.burstbuffer.shard_status import Summary, ask_shards
 from tierline.controller.manifests import pool as manifests
 from tierline.controller.pools.claims import Claims
+from tierline.controller.pools.events import announce
 from tierline.controller.pools.state import PoolState, load_state, may_abandon, save_state, workload_name
 from tierline.controller.reconcile.namespace_state import NamespaceState, PoolsPlan
 from tierline.controller.reconcile.read_cache import ReadCache
@@ -62,6 +63,7 @@ async def plan_pools(state: NamespaceState, read_cache: ReadCache, kube: Kube, r
     datasets = state.origins.datasets | plan.datasets
 
     for seen in observed:
+        await announce(kube, seen.pool, seen.summary)
         if seen.finished:
             # Claims that never joined may be an earlier pool's, so their volumes' policy is not touched.
             await seen.claims.release(keep_volumes=seen.abandoned or not seen.summary.layout.epoch)

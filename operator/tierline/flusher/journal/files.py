@@ -7,6 +7,7 @@ data/ID.log     small records with their bodies: see `log`
 damaged/        records that could not be read
 """
 
+import errno
 import fcntl
 import os
 import re
@@ -23,8 +24,9 @@ from tierline.messages.flusher import Record, Segment
 from tierline.runtime.files import replace_file, sync_folder
 from tierline.store.errors import InvalidArgument
 
-# A journal has the second version only while it may have logs, which the first release would delete.
-VERSION, VERSION_WITH_LOGS = 1, 2
+# The second added logs, and the third some fields of a record. Each can be read as the next.
+VERSION = 3
+PAGE = 4096
 _MAGIC = b"TLJ1"
 
 
@@ -53,6 +55,10 @@ def make_folder(folder: Path, mode: int = 0o770) -> None:
         sync_folder(folder.parent)
 
 
+def in_pages(size: int) -> int:
+    return size + -size % PAGE
+
+
 def stored_size(segment: Segment) -> int:
     return segment.size + SEAL * -(-segment.size // BUFFER_CHUNK)
 
@@ -79,14 +85,28 @@ class Disk:
             return self.start_afresh({})
         try:
             fields = msgspec.json.decode(path.read_bytes(), type=dict[str, object])
-            if (version := fields.get("version")) not in (VERSION, VERSION_WITH_LOGS):
-                raise ValueError(f"the journal in {self.folder} has format {version}; this release reads 1 and 2")
+            if (version := fields.get("version")) not in range(1, VERSION + 1):
+                raise ValueError(
+                    f"the journal in {self.folder} has format {version}; this release reads 1 to {VERSION}"
+                )
             return msgspec.convert(fields, Identity)
         except msgspec.MsgspecError as error:
             raise ValueError(f"{path} is damaged ({error}); the journal is untouched") from error
 
     def save_identity(self, identity: Identity) -> Identity:
-        replace_file(self.folder / "identity.json", msgspec.json.encode(identity))
+        path, content = self.folder / "identity.json", msgspec.json.encode(identity)
+        try:
+            replace_file(path, content)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT) or not path.exists():
+                raise
+            # Only flushing frees a full volume, and that needs the epoch. One page is overwritten as a whole.
+            with path.open("r+b", buffering=0) as file:
+                content = content.ljust(os.fstat(file.fileno()).st_size)
+                if len(content) > PAGE:
+                    raise
+                file.write(content)
+                os.fsync(file.fileno())
         return identity
 
     def start_afresh(self, foreseeable: dict[str, bool]) -> Identity:
@@ -104,12 +124,11 @@ class Disk:
         damaged = len(found) - len(records)
         if damaged:
             on_damage()
-            make_folder(self.damaged)
         for path in list(self.data.iterdir()):
             if path in used or found.get(path) or path.suffix == ".log":
                 continue
             if damaged:  # any stray blob may be a damaged record's
-                path.replace(self.damaged / path.name)
+                self._set_aside(path)
             else:
                 path.unlink()
         # A killed process may have left changes that only the page cache holds.
@@ -136,6 +155,15 @@ class Disk:
     def free_bytes(self) -> int:
         volume = os.statvfs(self.data)
         return volume.f_bavail * volume.f_frsize
+
+    def _set_aside(self, path: Path) -> None:
+        """On a full volume it stays where it is until the next start."""
+        try:
+            make_folder(self.damaged)
+            path.replace(self.damaged / path.name)
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
 
     def _path(self, name: str, kind: str) -> Path:
         if not re.fullmatch("[0-9a-f]{32}", name):

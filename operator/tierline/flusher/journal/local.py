@@ -18,10 +18,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
+from msgspec import msgpack
 from msgspec.structs import replace
 
 from tierline.burstbuffer.chunks import BUFFER_CHUNK, SEAL, cuts, rechunk, seal
-from tierline.flusher.journal.files import VERSION, VERSION_WITH_LOGS, Disk, start_writing_out, stored_size
+from tierline.flusher.journal.files import PAGE, VERSION, Disk, in_pages, start_writing_out, stored_size
 from tierline.flusher.journal.group_commit import GroupCommit
 from tierline.flusher.journal.log import Log
 from tierline.messages.flusher import SMALL_BODY, Record, Segment, Slice
@@ -33,8 +34,12 @@ T = TypeVar("T")
 
 # Bounds the memory of the records' owners.
 MAX_RECORDS = 50_000
-# Two files take a block each, at the least.
-_OVERHEAD = 8192
+# Never used for records: it is for the identity and the folder itself.
+_BOOKKEEPING = 32 * PAGE
+# Of the capacity, the share that only deletions may use, since one may be what frees the room.
+_FOR_DELETIONS = 1 / 64
+# What precedes a record on the disk and names it in its folder, and what it spends on each segment.
+_RECORD_HEAD, _SEGMENT_SIZE = 128, 48
 _RESERVATION_SECONDS = 600
 _WRITE_OUT_CHUNKS = 4
 # For small bodies in memory. Half may be taken by those that are committed, which spares their flush a read.
@@ -73,13 +78,16 @@ class Journal:
             self.identity = self._disk.load_identity()
             records, damaged_records = self._disk.load_records(self._note_damage)
             logged, damaged_logs = self._log.load(self._disk.damaged, self._note_damage)
+            if self.identity.version != VERSION:
+                self.identity = self._disk.save_identity(replace(self.identity, version=VERSION))
         except BaseException:
             self._disk.close()
             raise
         if damaged := damaged_records + damaged_logs:
             log.error("%d damaged files were set aside in %s", damaged, self._disk.damaged)
         self.records = {record.id: record for record in (*records, *logged)}
-        self._cost = self._held = 0
+        self._costs = {name: _cost_of(record) for name, record in self.records.items()}
+        self._cost, self._held = sum(self._costs.values()), 0
         # Since it was opened, in bodies that were filled and in commits.
         self.taken_bytes = self.taken_records = 0
         self._groups = GroupCommit(self._apply)
@@ -109,9 +117,6 @@ class Journal:
 
     async def aclose(self) -> None:
         await self.settle()
-        if not len(self._log):
-            with suppress(ServiceUnavailable):
-                await self.note(version=VERSION)
         await asyncio.to_thread(self._threads.shutdown)
         self._log.close()
         self._disk.close()
@@ -130,20 +135,21 @@ class Journal:
         await self.settle()
         self.identity = await self._io(self._disk.start_afresh, self.identity.foreseeable)
         self._log.close()
-        self._log, self.records, self._blobs = Log(self._disk.data), {}, {}
+        self._log, self.records, self._costs, self._blobs = Log(self._disk.data), {}, {}, {}
         self._cost = self._held = 0
 
     def reserve(self, owner: int, name: str, segments: Sequence[Segment], capacity: int) -> list[str]:
         """The blobs that must be filled before the record `name` can be committed, or `SlowDown`."""
-        new = {segment.blob: stored_size(segment) + _OVERHEAD for segment in segments}
-        needed = sum(cost for blob, cost in new.items() if blob not in self._blobs)
-        # A deletion may be what frees the room, so it is let in for longer.
+        new, own = {segment.blob: in_pages(stored_size(segment)) for segment in segments}, _reserved_cost(segments)
+        needed = own + sum(cost for blob, cost in new.items() if blob not in self._blobs)
+        kept = int(capacity * _FOR_DELETIONS) if segments else 0
         crowded = len(self.records) + len(self._reserved) >= MAX_RECORDS * (1 if segments else 1.2)
-        if crowded or (needed and needed > self._room(capacity)):
+        if crowded or needed + kept > self._room(capacity):
             raise SlowDown("the burst buffer's journal is full")
         self._use(segments)
         self.cancel([name])
         self._reserved[name] = _Reservation(owner, segments, time.monotonic())
+        self._cost += own
         return [blob for blob in new if not self._blobs[blob].filled]
 
     def hold(self, segment: Segment, body: bytes, spare: bool = False) -> bool:
@@ -217,7 +223,8 @@ class Journal:
         in_log = self._belongs_in_log(record)
         # Listed from now on, since it may reach the disk whatever the outcome.
         if record.id not in self.records:
-            self.records[record.id] = record
+            self.records[record.id], self._costs[record.id] = record, _cost_of(record)
+            self._cost += self._costs[record.id]
             self._use(record.segments)
         self.cancel([record.id])
         self.taken_records += 1
@@ -226,6 +233,7 @@ class Journal:
     def cancel(self, ids: Iterable[str]) -> None:
         for name in ids:
             if reserved := self._reserved.pop(name, None):
+                self._cost -= _reserved_cost(reserved.segments)
                 self._release(reserved.segments)
 
     async def drop(self, ids: Sequence[str]) -> None:
@@ -298,12 +306,6 @@ class Journal:
             raise _failed(error) from error
 
     async def _apply(self, added: Sequence[tuple[Record, bytes]], dropped: Sequence[str]) -> dict[str, OSError]:
-        if self.identity.version != VERSION_WITH_LOGS:
-            try:
-                await self.note(version=VERSION_WITH_LOGS)
-            except ServiceUnavailable:
-                self._log_failed = True
-                raise
         return await self._io(self._log.apply, added, dropped)
 
     async def _remove(self, ids: Sequence[str]) -> None:
@@ -320,6 +322,7 @@ class Journal:
                 failure = error
                 continue
             if record := self.records.pop(name, None):
+                self._cost -= self._costs.pop(name)
                 for segment in record.segments:
                     self._blobs[segment.blob].logged = ""
                 self._release(record.segments)
@@ -332,7 +335,7 @@ class Journal:
 
     def _room(self, capacity: int) -> int:
         try:
-            return min(capacity - self.used, self._disk.free_bytes() - 16 * _OVERHEAD)
+            return min(capacity - self.used, self._disk.free_bytes()) - _BOOKKEEPING
         except OSError as error:
             raise _failed(error) from error
 
@@ -344,7 +347,7 @@ class Journal:
     def _use(self, segments: Iterable[Segment]) -> None:
         for segment in segments:
             if segment.blob not in self._blobs:
-                self._blobs[segment.blob] = _Blob(stored_size(segment) + _OVERHEAD)
+                self._blobs[segment.blob] = _Blob(in_pages(stored_size(segment)))
                 self._cost += self._blobs[segment.blob].cost
             self._blobs[segment.blob].users += 1
 
@@ -385,6 +388,16 @@ class Journal:
             return await asyncio.get_running_loop().run_in_executor(self._threads, work, *arguments)
         except OSError as error:
             raise _failed(error) from error
+
+
+def _cost_of(record: Record) -> int:
+    """Without its bodies. In a log it takes no more."""
+    return in_pages(_RECORD_HEAD + len(msgpack.encode(record)))
+
+
+def _reserved_cost(segments: Sequence[Segment]) -> int:
+    """The same, as far as it is known beforehand."""
+    return in_pages(_RECORD_HEAD + _SEGMENT_SIZE * len(segments))
 
 
 def _failed(error: OSError) -> ServiceUnavailable:

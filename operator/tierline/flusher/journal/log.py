@@ -21,13 +21,12 @@ from typing import NamedTuple
 from msgspec import msgpack
 from xxhash import xxh3_64_digest, xxh3_64_intdigest
 
-from tierline.flusher.journal.files import make_folder
+from tierline.flusher.journal.files import PAGE, in_pages, make_folder
 from tierline.messages.flusher import Record
 from tierline.runtime.files import sync_folder
 
 log = logging.getLogger(__name__)
 
-PAGE = 4096
 # A record that cannot be flushed keeps its whole file, so files are short, and each Dataset has its own.
 FILE_SIZE = 1024 * 1024
 _LIVE, _DROPPED = b"TLJ2", b"GONE"
@@ -60,7 +59,7 @@ class _Frame(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.length + -self.length % PAGE
+        return in_pages(self.length)
 
     def checksum(self, content: bytes | memoryview) -> bytes:
         """It covers the place too, so that no body can pass for a frame."""
@@ -104,7 +103,7 @@ class Log:
         records, damaged = [], 0
         for path in list(self._folder.glob("*.log")):
             data = memoryview(path.read_bytes())
-            file = _File(path, len(data) + -len(data) % PAGE)
+            file = _File(path, in_pages(len(data)))
             frames, bad = _scan(file, data)
             if bad:
                 damaged += 1
