@@ -24,6 +24,8 @@ class Volume(Struct, frozen=True):
     writable: bool
     # Whether the origin is a file system, whose folders have times of their own and outlast their names.
     native: bool
+    # Whether a pool acknowledges its writes before the origin has them.
+    buffered: bool = False
 
 
 class Describe(_Request, frozen=True):

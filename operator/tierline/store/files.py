@@ -11,6 +11,8 @@ from tierline.store.errors import StoreError
 from tierline.store.objects import Attributes, ObjectInfo
 
 MODE, MTIME = "x-amz-meta-mode", "x-amz-meta-mtime"
+# Names the write that made an object, so that a writer who lost the reply can tell that it landed.
+MARK = "x-amz-meta-tierline-write"
 MAX_TARGET = 4095
 _SECOND = 10**9
 _match_mode = re.compile(r"(0[0-7]{0,7})|[1-9][0-9]{0,5}").fullmatch

@@ -1,17 +1,22 @@
 """What is particular to a folder as an origin."""
 
 import asyncio
+import errno
 import json
 import os
 import random
 import re
+import shutil
+import struct
 import time
 from contextlib import suppress
+from functools import partial
 
 import pytest
 
 from tests.integration.origin.stores import MIB, as_s3_lists, body_of, get, listed, put, read
 from tierline.origin.files import FileOrigin, sorted_entries
+from tierline.origin.files.folders import Folders
 from tierline.store import Condition, ObjectInfo
 from tierline.store.errors import (
     AccessDenied,
@@ -21,6 +26,7 @@ from tierline.store.errors import (
     ServiceUnavailable,
     VersionChanged,
 )
+from tierline.store.files import mode_in, with_stat
 
 
 @pytest.fixture
@@ -38,6 +44,12 @@ def make(root, key, data=b"x"):
     (root / key).parent.mkdir(parents=True, exist_ok=True)
     (root / key).write_bytes(data)
     return root / key
+
+
+async def until(condition):
+    async with asyncio.timeout(30):
+        while not condition():
+            await asyncio.sleep(0.01)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -85,13 +97,26 @@ async def test_only_files_are_objects(files, root):
     os.mkfifo(root / "pipe")
     (root / "dangling").symlink_to("nothing")
     (root / "loop").symlink_to("loop")
-    (root / os.fsdecode(b"\xff")).touch()
     assert await listed(files) == await listed(files, "", "/") == ["real"]
     for key in ("empty", "empty/", "pipe", "dangling", "loop"):
         with pytest.raises(NoSuchKey):
             await files.head(key)
-    await put(files, "empty", b"the name is free")
-    assert (root / "empty").read_bytes() == b"the name is free"
+    for key in ("empty", "pipe", "loop"):
+        with pytest.raises(InvalidArgument, match="cannot hold"):
+            await put(files, key)
+    assert (root / "empty" / "too").is_dir()
+
+
+@pytest.mark.parametrize(
+    ("path", "cause"), [(os.fsdecode(b"a/\xff"), "not UTF-8"), ("a" + 5 * f"/{'x' * 250}", "over 1024 bytes")]
+)
+async def test_a_file_that_no_key_can_name_fails_the_listings_that_would_miss_it(files, root, path, cause):
+    make(root, path)
+    make(root, "b/fine")
+    with pytest.raises(InvalidArgument, match=cause):
+        await listed(files)
+    assert await listed(files, "", "/") == ["a/", "b/"]
+    assert await listed(files, "b/") == ["b/fine"]
 
 
 async def test_links_work_inside_the_folder(files, root):
@@ -121,7 +146,10 @@ async def test_links_lead_nowhere_outside(root):
             await put(files, key)
     with pytest.raises(AccessDenied):
         await files.delete("folder/secret")
-    assert await listed(files) == await listed(files, "", "/") == await listed(files, "folder/") == []
+    assert await listed(files) == await listed(files, "", "/") == ["file", "folder"]
+    for attempt in (listed(files, "folder/"), files.head("folder")):
+        with pytest.raises(AccessDenied, match="leads out of the Dataset"):
+            await attempt
     assert [(path.name, path.read_bytes()) for path in secret.parent.iterdir()] == [("secret", b"secret")]
 
 
@@ -161,11 +189,14 @@ async def test_a_change_from_outside_voids_the_written_etag(files, root):
     assert (await files.list_page("", "", "", 1)).objects == [info]
 
 
-async def test_a_sidecar_of_an_unknown_version_is_set_aside(files, root):
+async def test_a_record_of_an_unknown_version_is_set_aside(files, root):
     written = await put(files, "a/key", b"data")
-    (sidecar,) = (root / "a" / ".tierline").iterdir()
-    for text in (json.dumps(json.loads(sidecar.read_text()) | {"version": 2}), "{broken"):
-        sidecar.write_text(text)
+    (record,) = root.glob(".tierline/records/*/*.json")
+    opened, sealed = record.read_text().split("\n")
+    record.write_text(f"{opened}\n{sealed[:20]}")  # as a crash may leave it
+    assert await files.head("a/key") == written
+    for text in (json.dumps(json.loads(sealed) | {"version": 3}), "{broken"):
+        record.write_text(text)
         assert (await files.head("a/key")).etag != written.etag
         assert await get(files, "a/key") == b"data"
 
@@ -256,9 +287,7 @@ async def test_what_a_crash_left_is_swept(files, root):
     for path in stale:
         os.utime(path, (1, 1))
     await put(files, "key")
-    async with asyncio.timeout(30):
-        while any(path.exists() for path in stale):
-            await asyncio.sleep(0.01)
+    await until(lambda: not any(path.exists() for path in stale))
     assert await files.list_parts("key", fresh) == []
 
 
@@ -273,6 +302,164 @@ async def test_what_the_first_release_wrote_is_still_read(files, root):
     make(root, f".tierline/uploads/{upload}/1", b"data" + etag.encode())
 
     assert await files.head("a/key") == ObjectInfo("a/key", 4, etag, 2.0, {"content-type": "a/b"})
+    assert await listed(files) == ["a/", "a/key"]
+    assert not (root / ".tierline/records").exists(), "reading moves nothing"
     info = await files.complete_upload("new", upload, await files.list_parts("new", upload))
     assert (await read(files, info), info.attributes) == (b"data", {"expires": "0"})
     assert await listed(files) == ["a/", "a/key", "new"]
+
+    await until(lambda: (root / ".tierline/tidied").exists())
+    assert os.listdir(root / "a") == ["key"]
+    assert await FileOrigin(root).head("a/key") == ObjectInfo("a/key", 4, etag, 2.0, {"content-type": "a/b"})
+    assert await listed(files) == ["a/", "a/key", "new"]
+
+
+async def test_a_file_replaced_by_one_of_the_same_size_and_time_is_another_version(files, root):
+    ours = await put(files, "ours", b"1", {"content-type": "a/b"})
+    make(root, "theirs", b"1")
+    theirs = await files.head("theirs")
+    await asyncio.sleep(0.02)  # a tick of the file system's clock
+    for old in (ours, theirs):
+        before = (root / old.key).stat()
+        os.utime(make(root, old.key, b"2"), ns=(before.st_atime_ns, before.st_mtime_ns))
+        new = await files.head(old.key)
+        assert new.etag != old.etag
+        assert (new.attributes, await read(files, new)) == (old.attributes, b"2")
+        with pytest.raises(VersionChanged):
+            await read(files, old)
+
+
+async def test_our_own_changes_keep_the_etag(files, root):
+    written = await put(files, "a/ours", b"1", {"content-type": "a/b"})
+    make(root, "a/theirs")
+    native = files.native
+    for name, etag in ("ours", written.etag), ("theirs", (await files.head("a/theirs")).etag):
+        for change in (
+            partial(native.set_stat, f"a/{name}", 0o640, 7 * 10**9),
+            partial(native.rename, f"a/{name}", f"b/{name}", True, etag),
+            partial(native.link, f"b/{name}", f"c/{name}"),
+            partial(native.set_stat, f"b/{name}", 0o600, None),
+        ):
+            await asyncio.sleep(0.01)  # so that the change time moves
+            assert (await files.call(change)).etag == etag
+        await asyncio.sleep(0.01)
+        await files.delete(f"b/{name}")
+        await files.call(native.rename, "c", f"{name}/d", True, None)
+        info = await FileOrigin(root).head(f"{name}/d/{name}")
+        assert (info.etag, info.modified) == (etag, 7)
+    assert (await files.head("ours/d/ours")).attributes == written.attributes
+
+
+async def test_records_survive_a_crash_in_the_rename_of_their_folder(files, root, monkeypatch):
+    written = await put(files, "a/b/key", b"1", {"content-type": "a/b"})
+    with monkeypatch.context() as crash:
+        crash.setattr(Folders, "_finish_move", lambda _: None)
+        await files.call(files.native.rename, "a", "z", True, None)
+    for _ in range(2):
+        info = await files.head("z/b/key")
+        assert (info.etag, info.attributes) == (written.etag, written.attributes)
+        await put(files, "z/other")
+        assert not (root / ".tierline/move.json").exists()
+
+
+async def test_datasets_in_one_volume_see_each_others_records(root):
+    outer, inner = FileOrigin(root), FileOrigin(root, "team")
+    first, second = await put(outer, "team/a/1", b"1"), await put(inner, "a/2", b"2")
+    assert [(await inner.head("a/1")).etag, (await outer.head("team/a/2")).etag] == [first.etag, second.etag]
+
+
+async def test_records_of_what_was_deleted_from_outside_are_dropped(files, root):
+    kept = await put(files, "a/kept")
+    for key in ("a/gone", "b/gone"):
+        await put(files, key)
+    await until(lambda: (root / ".tierline/tidied").exists())
+    (root / "a/gone").unlink()
+    shutil.rmtree(root / "b")
+    for path in (root / ".tierline").rglob("*"):
+        os.utime(path, (1, 1))
+    await put(FileOrigin(root), "new")
+    await until(lambda: sum(name.endswith(".json") for *_, names in os.walk(root / ".tierline") for name in names) == 2)
+    assert await files.head("a/kept") == kept
+
+
+async def test_a_write_goes_through_a_link_and_a_delete_does_not(files, root):
+    make(root, "step-7/weights", b"old")
+    (root / "latest").symlink_to("step-7")
+    (root / "best").symlink_to("latest/weights")
+    (root / "next").symlink_to("step-8/weights")
+    for key in ("best", "next"):
+        await put(files, key, b"new")
+        assert (root / key).is_symlink()
+    for key in ("latest/weights", "latest/"):
+        with pytest.raises(AccessDenied, match="behind a link"):
+            await files.delete(key)
+    for key in ("latest", "best", "next"):
+        await files.delete(key)
+    assert {key: await get(files, key) for key in await listed(files)} == {f"step-{n}/weights": b"new" for n in (7, 8)}
+
+
+async def test_only_folders_that_we_made_are_pruned(files, root):
+    make(root, "theirs/key")
+    for key in ("theirs/ours/key", "adopted/key", "remade/key"):
+        await put(files, key)
+    (root / "adopted").chmod(0o700)
+    shutil.rmtree(root / "remade")
+    (root / "remade").mkdir(0o750)
+    make(root, "remade/key")
+    for key in await listed(files):
+        await files.delete(key)
+    assert sorted(os.listdir(root)) == [".tierline", "adopted", "remade", "theirs"]
+    assert os.listdir(root / "theirs") == []
+
+
+def acl(reader):
+    """The kernel's form of u::rw-,u:READER:r--,g::---,m::r--,o::---."""
+    entries = [(1, 6, -1), (2, 4, reader), (4, 0, -1), (0x10, 4, -1), (0x20, 0, -1)]
+    return struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *entry) for entry in entries)
+
+
+def rights(path):
+    status, names = path.stat(), os.listxattr(path)
+    return status.st_mode, status.st_uid, status.st_gid, {name: os.getxattr(path, name) for name in names}
+
+
+async def test_a_write_leaves_the_rights_that_one_in_place_would(files, root):
+    group = max(os.getgroups()) if os.geteuid() else 4321
+    make(root, "private").chmod(0o600)
+    os.chown(make(root, "shared"), -1, group)
+    os.setxattr(root / "shared", "system.posix_acl_access", acl(1234))
+    for key in ("private", "shared"):
+        before = rights(root / key)
+        await put(files, key, b"new")
+        assert rights(root / key) == before
+
+    (root / "team").mkdir()
+    os.chown(root / "team", -1, group)
+    (root / "team").chmod(0o2770)
+    os.setxattr(root / "team", "system.posix_acl_default", acl(1234))
+    for folder in ("", "team/"):
+        await put(files, f"{folder}ours")
+        assert rights(root / f"{folder}ours") == rights(make(root, f"{folder}theirs"))
+
+
+async def test_a_mode_and_a_time_in_metadata_are_the_files_own(files, root):
+    await put(files, "key", b"1", with_stat({}, 0o104750, 1_500_000_001))
+    status = (root / "key").stat()
+    assert (status.st_mode, status.st_mtime_ns) == (0o100750, 1_500_000_001)
+    (root / "key").chmod(0o600)
+    assert mode_in((await files.head("key")).attributes) == 0o100600
+
+
+async def test_a_folder_on_another_mount_takes_writes(files, root, monkeypatch):
+    make(root, "far/key").chmod(0o640)
+    rename, far = os.rename, (root / "far").stat()
+
+    def within_one_mount(old, new, *, src_dir_fd, dst_dir_fd):
+        if len({os.path.samestat(os.fstat(fd), far) for fd in (src_dir_fd, dst_dir_fd)}) == 2:
+            raise OSError(errno.EXDEV, "Invalid cross-device link")
+        rename(old, new, src_dir_fd=src_dir_fd, dst_dir_fd=dst_dir_fd)
+
+    monkeypatch.setattr(os, "rename", within_one_mount)
+    written = await put(files, "far/key", b"new")
+    assert (await files.head("far/key"), await get(files, "far/key")) == (written, b"new")
+    assert (os.listdir(root / "far"), (root / "far/key").stat().st_mode) == (["key"], 0o100640)

@@ -4,10 +4,11 @@ import errno
 import os
 import stat
 import time
+from contextlib import suppress
 from io import FileIO
 
-from tierline.origin.files import sidecar
-from tierline.origin.files.tree import Names, Tree, is_link, open_file, split_key
+from tierline.origin.files.records import Record, Records, derived, records_of
+from tierline.origin.files.tree import Folder, Names, Tree, is_link, open_file, split_key
 from tierline.store import ObjectInfo
 from tierline.store.errors import InvalidArgument, NoSuchKey, SlowDown
 
@@ -27,7 +28,7 @@ class OpenObject:
     @property
     def unsettled_for(self) -> float:
         """Seconds for which an outside write may still be under way unseen: it sets the file's time as it begins."""
-        if not self._status or self.info.etag != sidecar.derived(self._status).etag:
+        if not self._status or self.info.etag != derived(self._status).etag:
             return 0.0
         window = min(_SETTLING + self.info.size / _SLOW_WRITE_RATE, _LONGEST_SETTLING)
         age = time.time() - self._status.st_ctime
@@ -72,27 +73,44 @@ def look_up(tree: Tree, key: str) -> ObjectInfo | None:
     return found.info
 
 
-def describe(folder: int, name: str, status: os.stat_result) -> sidecar.Record | None:
-    """None if the file was replaced meanwhile, since its sidecar may then be another version's."""
-    record = sidecar.record_for(folder, name, status) or sidecar.derived(status)
-    return record if _version(os.lstat(name, dir_fd=folder)) == _version(status) else None
+def describe(records: Records, folder: Folder, name: str, status: os.stat_result) -> Record | None:
+    """None if the file was changed meanwhile, since its record may then be another version's."""
+    record, now = records.describe(name, status), os.lstat(name, dir_fd=folder.fd)
+    return record if (_version(now), now.st_ctime_ns) == (_version(status), status.st_ctime_ns) else None
+
+
+def examine(records: Records, folder: Folder, name: str, afresh: bool = True) -> tuple[os.stat_result, Record]:
+    """Whatever has that name, even a link or a file that cannot be read."""
+    for _ in range(_ATTEMPTS):
+        status = os.lstat(name, dir_fd=folder.fd)
+        if not stat.S_ISREG(status.st_mode):
+            return status, derived(status)
+        if afresh:
+            with suppress(OSError), open_file(folder.fd, name) as file:
+                status = os.fstat(file.fileno())
+        if record := describe(records, folder, name, status):
+            return status, record
+    # Someone is writing it in place, so no record is its own.
+    return status, derived(status)
 
 
 def _try_open(tree: Tree, key: str, folders: Names, name: str, follow: bool = True) -> OpenObject | None:
     with tree.folder(folders) as folder:
-        if not name:
-            for marker in sidecar.load(folder, ""):
-                return OpenObject(marker.info(key))
-            raise FileNotFoundError(errno.ENOENT, key)
-        if follow and is_link(folder, name) and (target := tree.resolve((*folders, name))):
+        if name and follow and is_link(folder.fd, name) and (target := tree.resolve((*folders, name))):
             return _try_open(tree, key, target[:-1], target[-1], follow=False)
+        if not name:
+            with records_of(tree, folder) as records:
+                for marker in records.load(""):
+                    return OpenObject(marker.info(key))
+            raise FileNotFoundError(errno.ENOENT, key)
         # Opening, unlike stat, makes an NFS client ask the server afresh.
-        file, record = open_file(folder, name), None
+        file, record = open_file(folder.fd, name), None
         try:
             status = os.fstat(file.fileno())
             if not stat.S_ISREG(status.st_mode):
                 raise FileNotFoundError(errno.ENOENT, key)
-            record = describe(folder, name, status)
+            with records_of(tree, folder) as records:
+                record = describe(records, folder, name, status)
             return OpenObject(record.info(key), file, status) if record else None
         finally:
             if not record:

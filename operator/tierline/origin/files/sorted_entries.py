@@ -11,7 +11,7 @@ from bisect import bisect_left
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
-from tierline.origin.files.tree import PRIVATE
+from tierline.origin.files.tree import is_reserved
 
 WINDOW = 100_000
 _WORTH_KEEPING = 500
@@ -80,20 +80,12 @@ class SortedNames:
 
 
 def entries(folder: int) -> Generator[str, None, None]:
-    """In any order, without those that no key can name."""
+    """In any order. A link comes both as a file and as a folder, since its target can change unseen."""
     with os.scandir(folder) as found:
         for entry in found:
-            name = entry.name
-            if name != PRIVATE and (name.isascii() or _is_unicode(name)):
-                try:
-                    yield name + "/" if entry.is_dir() else name
-                except OSError:  # a link that loops, or whose target may not be seen
-                    continue
-
-
-def _is_unicode(name: str) -> bool:
-    try:
-        name.encode()
-    except UnicodeEncodeError:
-        return False
-    return True
+            if is_reserved(name := entry.name):
+                continue
+            if entry.is_symlink():
+                yield from (name, name + "/")
+            else:
+                yield name + "/" if entry.is_dir() else name

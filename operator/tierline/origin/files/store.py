@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+import threading
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,12 +13,16 @@ from typing import TypeVar, TypeVarTuple
 from tierline.messages.config import DatasetConfig
 from tierline.origin.base import UNGUARDED, Guard, Traits
 from tierline.origin.etags import completed_once, multipart_etag
-from tierline.origin.files.commit import DRAFTS, Committer, Draft, sweep
+from tierline.origin.files.commit import Committer
+from tierline.origin.files.drafts import Draft
+from tierline.origin.files.folders import Folders
 from tierline.origin.files.listing import Listing
 from tierline.origin.files.lookup import look_up, open_object
+from tierline.origin.files.native import Native
 from tierline.origin.files.sorted_entries import SortedNames
 from tierline.origin.files.tree import Tree, split_key
-from tierline.origin.files.uploads import UPLOADS, Uploads
+from tierline.origin.files.upkeep import tidy
+from tierline.origin.files.uploads import Uploads
 from tierline.s3.checksums import Summed
 from tierline.store import (
     ALWAYS,
@@ -34,11 +39,12 @@ from tierline.store import (
     exactly,
 )
 from tierline.store.errors import AccessDenied, InvalidArgument, NoSuchKey, ServiceUnavailable, VersionChanged
+from tierline.store.files import ERRORS, NotPermitted
 
 _CHUNK = 256 * 1024
 _THREADS = 16
+_REOPENINGS = 8
 _HOUR = 3600
-_KEPT_FOR = {DRAFTS: 24 * _HOUR, UPLOADS: 7 * 24 * _HOUR}
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -48,7 +54,10 @@ class FileOrigin:
     def __init__(self, root: Path, sub_path: str = "", durable: bool = True) -> None:
         """`root` must exist. Without `durable`, writes are atomic but are not synced to the disk."""
         self._tree = Tree(root, sub_path, durable)
-        self._committer, self._uploads, self._names = Committer(self._tree), Uploads(self._tree), SortedNames()
+        self._folders, self._uploads, self._names = Folders(self._tree), Uploads(self._tree), SortedNames()
+        self._committer = Committer(self._tree, self._folders)
+        self.native = Native(self._tree, self._folders, self._committer, self._names)
+        self._tidying: threading.Thread | None = None
         self._threads = ThreadPoolExecutor(_THREADS, "files")
         self._next_sweep = 0.0
 
@@ -81,21 +90,47 @@ class FileOrigin:
 
     async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
         changed = VersionChanged(f"{info.key} has changed at the origin")
-        try:
-            found = await self._run(open_object, self._tree, info.key)
-        except NoSuchKey:
-            raise changed from None
-        try:
-            if (found.info.etag, found.info.size) != (info.etag, info.size):
-                raise changed
-            await asyncio.sleep(found.unsettled_for)
-            while start < stop:
-                if not (data := await self._run(found.read, start, min(stop - start, _CHUNK))):
-                    raise changed
-                start += len(data)
-                yield data
-        finally:
-            found.close()
+        # A file that was touched meanwhile is opened again, since Tierline's own chmod keeps its ETag.
+        for _ in range(_REOPENINGS):
+            try:
+                found = await self._run(open_object, self._tree, info.key)
+            except NoSuchKey:
+                break
+            try:
+                if (found.info.etag, found.info.size) != (info.etag, info.size):
+                    break
+                await asyncio.sleep(found.unsettled_for)
+                while start < stop and (data := await self._run(found.read, start, min(stop - start, _CHUNK))):
+                    start += len(data)
+                    yield data
+                if start >= stop:
+                    return
+            finally:
+                found.close()
+        raise changed
+
+    async def real_key(self, key: str) -> str:
+        """Where the key's links lead."""
+        return await self._run(self._tree.real_key, key)
+
+    async def deletes_a_link(self, key: str) -> bool:
+        return await self._run(self._committer.deletes_a_link, key)
+
+    async def call(self, work: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
+        """Run one of `native`'s methods."""
+
+        def named_failures() -> Result:
+            try:
+                return work(*arguments)
+            except OSError as error:
+                if error.errno == errno.EPERM:
+                    raise NotPermitted("the origin's file system does not let the cache's user do that") from error
+                if error.errno in ERRORS:
+                    status = 404 if error.errno == errno.ENOENT else 412 if error.errno == errno.ESTALE else 409
+                    raise StoreError.of(ERRORS[error.errno], status, str(error.strerror)) from error
+                raise
+
+        return await self._run(named_failures)
 
     async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
         return await self._run(Listing(self._tree, self._names, prefix, delimiter, after).page, limit)
@@ -172,11 +207,12 @@ class FileOrigin:
 
     @asynccontextmanager
     async def _draft(self) -> AsyncIterator[Draft]:
-        if time.monotonic() >= self._next_sweep:
-            self._next_sweep = time.monotonic() + _HOUR
-            for kind, seconds in _KEPT_FOR.items():
-                self._threads.submit(sweep, self._tree, kind, seconds)
         draft = await self._run(Draft, self._tree)
+        if time.monotonic() >= self._next_sweep and not (self._tidying and self._tidying.is_alive()):
+            self._next_sweep = time.monotonic() + _HOUR
+            # It may walk the whole origin, and must not hold up the process's exit.
+            self._tidying = threading.Thread(target=tidy, args=(self._tree, self._folders), name="tidy", daemon=True)
+            self._tidying.start()
         try:
             yield draft
         finally:

@@ -6,21 +6,34 @@ nowhere. A link that is met is resolved apart, and its target is walked in the s
 
 import errno
 import os
+import re
 import stat
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from io import FileIO
 from pathlib import Path
+from typing import NamedTuple
 
 from tierline.store.errors import AccessDenied, InvalidArgument, ServiceUnavailable
 
-# The folder, in any folder, that holds Tierline's own files.
+# The folder, in the base, that holds Tierline's own files. Earlier releases had one in every folder.
 PRIVATE = ".tierline"
+# That, or a draft on its way into a folder on another mount.
+is_reserved = re.compile(r"\.tierline(-[0-9a-f]{32})?", re.IGNORECASE).fullmatch
 MAX_DEPTH = 200
 _MAX_NAME = 255
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 
 Names = tuple[str, ...]
+
+
+class Folder(NamedTuple):
+    fd: int
+    # Its place in the base, without links.
+    names: Names
+
+    def key(self, name: str) -> str:
+        return "/".join((*self.names, name))
 
 
 def split_key(key: str) -> tuple[Names, str]:
@@ -33,7 +46,7 @@ def split_key(key: str) -> tuple[Names, str]:
             raise InvalidArgument("a file-system origin cannot hold a key with nothing, . or .. between its slashes")
         if "\0" in part or len(part.encode()) > _MAX_NAME:
             raise InvalidArgument(f"a file-system origin cannot hold a name with NUL or over {_MAX_NAME} bytes")
-        if part.lower() == PRIVATE:
+        if is_reserved(part):
             raise InvalidArgument(f"the name {PRIVATE} is reserved on a file-system origin")
     return tuple(folders), name
 
@@ -50,17 +63,28 @@ def open_child(folder: int, name: str) -> int:
     return os.open(name, _FOLDER, dir_fd=folder)
 
 
-def open_file(folder: int, name: str, mode: str = "r") -> FileIO:
+def open_file(folder: int, name: str, mode: str = "r", permissions: int = 0o666) -> FileIO:
     """Never through a link, and without waiting if it turns out to be a pipe."""
     extra = os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY
-    return FileIO(name, mode, opener=lambda path, flags: os.open(path, flags | extra, 0o666, dir_fd=folder))
+    return FileIO(name, mode, opener=lambda path, flags: os.open(path, flags | extra, permissions, dir_fd=folder))
+
+
+def write_all(fd: int, data: bytes | bytearray | memoryview) -> None:
+    left = memoryview(data)
+    while left:
+        left = left[os.write(fd, left) :]
+
+
+def status_of(folder: int, name: str) -> os.stat_result | None:
+    try:
+        return os.lstat(name, dir_fd=folder)
+    except FileNotFoundError:
+        return None
 
 
 def is_link(folder: int, name: str) -> bool:
-    try:
-        return stat.S_ISLNK(os.lstat(name, dir_fd=folder).st_mode)
-    except FileNotFoundError:
-        return False
+    status = status_of(folder, name)
+    return status is not None and stat.S_ISLNK(status.st_mode)
 
 
 class Tree:
@@ -88,13 +112,24 @@ class Tree:
         return open_child(folder, name)
 
     @contextmanager
-    def folder(self, names: Sequence[str], create: bool = False) -> Iterator[int]:
-        fd = self._walk(self._open_base(), names, create, stop_at_link=True)
+    def folder(self, names: Sequence[str]) -> Iterator[Folder]:
+        fd = self._walk(self._open_base(), names, create=False, stop_at_link=True)
         if fd is None:
-            fd = self._walk(self._open_base(), self.resolve(names), create)
+            names = self.resolve(names)
+            fd = self._walk(self._open_base(), names, create=False)
         assert fd is not None
         with closing_fd(fd):
-            yield fd
+            yield Folder(fd, tuple(names))
+
+    def ancestors(self, names: Names) -> Iterator[tuple[int, Names]]:
+        """The folders from the volume's root down to one in the base, each with the rest of the way."""
+        way = (*self._base_in_volume(), *names)
+        fd = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
+        for depth in range(len(way) + 1):
+            with closing_fd(fd) as folder:
+                yield folder, way[depth:]
+                if depth < len(way):
+                    fd = open_child(folder, way[depth])
 
     @contextmanager
     def private(self, *names: str, create: bool = False) -> Iterator[int]:
@@ -108,21 +143,39 @@ class Tree:
         """The same place, named without links."""
         base = os.path.realpath(self._root / self._sub_path)
         inside = _below(base, os.path.realpath(os.path.join(base, *names)))
-        if inside is None or PRIVATE in inside:
+        if inside is None or any(map(is_reserved, inside)):
             raise AccessDenied(f"{'/'.join(names)} is a link that leads out of the Dataset")
         return inside
 
+    def real_key(self, key: str) -> str:
+        """The key that a write goes to, which need not exist."""
+        folders, name = split_key(key)
+        names = (*folders, name) if name else folders
+        with suppress(FileNotFoundError, NotADirectoryError):
+            fd = self._walk(self._open_base(), folders, create=False, stop_at_link=True)
+            if fd is not None:
+                with closing_fd(fd):
+                    if not (name and is_link(fd, name)):
+                        return key
+            if not (real := self.resolve(names)):
+                raise InvalidArgument(f"{key} is a link to the Dataset's own folder")
+            return "/".join(real) + ("" if name else "/")
+        return key
+
+    def _base_in_volume(self) -> Names:
+        if not self._sub_path:
+            return ()
+        inside = _below(os.path.realpath(self._root), os.path.realpath(self._root / self._sub_path))
+        if inside is None:
+            raise AccessDenied(f"the subPath {self._sub_path} leads out of its volume")
+        return inside
+
     def _open_base(self) -> int:
+        inside = self._base_in_volume()
         try:
             root = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
         except (FileNotFoundError, NotADirectoryError):
             raise ServiceUnavailable(f"the origin {self._root} is not a folder") from None
-        if not self._sub_path:
-            return root
-        inside = _below(os.path.realpath(self._root), os.path.realpath(self._root / self._sub_path))
-        if inside is None:
-            os.close(root)
-            raise AccessDenied(f"the subPath {self._sub_path} leads out of its volume")
         try:
             fd = self._walk(root, inside, self.may_create)
         except (FileNotFoundError, NotADirectoryError):

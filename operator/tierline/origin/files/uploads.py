@@ -14,9 +14,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from msgspec import DecodeError, Struct, json
 
 from tierline.origin.etags import choose_parts
-from tierline.origin.files.commit import Draft, append
-from tierline.origin.files.sidecar import write_all
-from tierline.origin.files.tree import Tree, open_file
+from tierline.origin.files.drafts import Draft, append
+from tierline.origin.files.tree import Tree, open_file, write_all
 from tierline.store import Attributes, OpenUpload, Part
 from tierline.store.errors import InvalidPart, NoSuchUpload
 
