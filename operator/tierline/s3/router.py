@@ -21,6 +21,7 @@ from tierline.s3.messages import (
     parse_query,
     split_path,
 )
+from tierline.s3.mount_header import MOUNT_HEADER, from_mount
 from tierline.s3.part_digests import UploadNotes
 from tierline.store import StoreError
 from tierline.store.errors import AccessDenied
@@ -121,6 +122,7 @@ class Router:
                     and not _is_passed_on(header, bucket, key)
                 ):
                     raise not_implemented(f"the header {header.decode()}")
+        from_mount.set(MOUNT_HEADER in request.headers)
         call = Call(request, query, signer, self._backend, self._notes, self._timeouts, name, bucket, key)
         return await operation.run(call)
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, cast
 
 from tierline.api.origin_names import OriginNames
 from tierline.bounded_map import BoundedMap
+from tierline.burstbuffer.places import Places
 from tierline.messages.config import Config, DatasetConfig
 from tierline.messages.master import BLOCK_SIZE, Version, block_count
 from tierline.origin import Origin, location_of, open_origin
@@ -30,7 +31,7 @@ from tierline.store import Chunk, FullStore, ObjectInfo, Page, StoreError
 from tierline.store.errors import NoSuchBucket, NoSuchKey, ServiceUnavailable, VersionChanged
 
 if TYPE_CHECKING:
-    from tierline.slave.write.buffered_store import LocalCopyStore
+    from tierline.slave.write.routed_store import RoutedStore
 
 # How long requests under way may go on using an origin or pool that was replaced.
 RETIREMENT = 60.0
@@ -74,7 +75,9 @@ class Dataset:
         self.config = config
         self.origin = cast(Origin, _MeteredOrigin(open_origin(config), name, traffic))
         self.origin_id = origin_id(config)
-        self.pool: LocalCopyStore | None = None
+        # Set if it has a pool, or overlaps a Dataset whose pool may hold writes.
+        self.pool: RoutedStore | None = None
+        self.view, self._routing = "", lease.routing
         # On NFS a folder's listing can be older than what opening a file shows, and it saves little.
         self._listings_renew = config.spec.origin.s3 is not None
         self.metadata = Metadata(lease, self, ListAhead(self._list_ahead, tasks) if self._listings_renew else None)
@@ -100,12 +103,16 @@ class Dataset:
         return self._small_run >= SMALL_RUN and not self.pool and self.config.spec.origin.s3 is not None
 
     async def head(self, key: str) -> ObjectInfo:
+        await self._routing.check(self.name)
         info = await self.store.head(key)
         self._note_sizes([info])
         return info
 
     @asynccontextmanager
     async def open(self, key: str) -> AsyncIterator[tuple[ObjectInfo, AsyncIterator[bytes]]]:
+        await self._routing.check(self.name)
+        if self.pool:
+            raise ServiceUnavailable(f"the Dataset {self.name} has just been given a pool")
         async with cast(S3Origin, self.origin).open(key) as (info, body):
             self._note_sizes([info])
             yield info, body
@@ -177,6 +184,7 @@ class Dataset:
         return page
 
     async def _list(self, prefix: str, delimiter: str, after: str, limit: int) -> tuple[Page, int]:
+        await self._routing.check(self.name)
         sent = time.monotonic() if self._listings_renew else -math.inf
         page = await self.store.list_page(prefix, delimiter, after, limit)
         return page, self.metadata.confirm(page.objects, sent)
@@ -244,12 +252,13 @@ class Datasets:
 
     def configure(self, config: Config) -> None:
         before = self._origins()
+        self._lease.routing.configure(config)
         self.origin_names, self._problems = config.origin_names(), {}
         for name in self.open.keys() - config.datasets.keys():
             self._retire(name)
         for name, wanted in config.datasets.items():
             try:
-                self._configure(name, wanted)
+                self._configure(name, wanted, Places.of(config))
             except (StoreError, ValueError) as error:
                 self._problems[name] = f"the Dataset {name} cannot be served: {error}"
                 self._retire(name)
@@ -301,14 +310,13 @@ class Datasets:
     def _origins(self) -> dict[str, str | None]:
         return {**dict.fromkeys(self._problems), **{dataset.name: dataset.origin_id for dataset in self}}
 
-    def _configure(self, name: str, config: DatasetConfig) -> None:
+    def _configure(self, name: str, config: DatasetConfig, places: Places) -> None:
         if config.problem:
             raise ServiceUnavailable(config.problem)
-        dataset, old_pool = self.open.get(name), None
+        dataset = self.open.get(name)
         if dataset and dataset.origin_id == origin_id(config):
             if config != dataset.config:
                 dataset.origin.reconfigure(config)
-            old_pool = dataset.config.spec.burst_buffer_pool
         else:
             self._retire(name)
             dataset = self.open[name] = Dataset(
@@ -317,15 +325,17 @@ class Datasets:
         dataset.config = config
         dataset.metadata.max_staleness = config.spec.max_staleness
         dataset.metadata.keeps_missing = config.spec.cache_listings
-        if config.spec.burst_buffer_pool != old_pool:
+        if (routed := bool(config.spec.burst_buffer_pool or places.around(name))) != bool(dataset.pool):
             self._close_later(dataset.pool)
-            dataset.pool = self._open_pool(dataset) if config.spec.burst_buffer_pool else None
+            dataset.pool = self._open_pool(dataset) if routed else None
+        if dataset.view not in ("", places.view(name)):
             dataset.metadata.distrust_all()
+        dataset.view = places.view(name)
 
-    def _open_pool(self, dataset: Dataset) -> "LocalCopyStore":
-        from tierline.slave.write.buffered_store import LocalCopyStore  # most slaves never need Memcached's client
+    def _open_pool(self, dataset: Dataset) -> "RoutedStore":
+        from tierline.slave.write.routed_store import RoutedStore  # most slaves never need Memcached's client
 
-        return LocalCopyStore(self._daemon, dataset.name, dataset.origin, self._copies(dataset))
+        return RoutedStore(self._daemon, dataset.name, dataset.origin, self._copies(dataset))
 
     def _retire(self, name: str) -> None:
         if dataset := self.open.pop(name, None):
@@ -334,8 +344,8 @@ class Datasets:
             self._close_later(dataset.pool)
             self._close_later(dataset.origin)
 
-    def _close_later(self, store: "Origin | LocalCopyStore | None") -> None:
-        async def close(store: "Origin | LocalCopyStore") -> None:
+    def _close_later(self, store: "Origin | RoutedStore | None") -> None:
+        async def close(store: "Origin | RoutedStore") -> None:
             with suppress(asyncio.CancelledError):  # the slave is stopping, so close it now
                 await asyncio.sleep(RETIREMENT)
             await store.close()

@@ -254,7 +254,7 @@ class CachedBucket:
         """Acknowledge a write only once no slave can answer with what it replaced."""
         backend = self._backend
         try:
-            result = await write
+            result = await backend.lease.routing.write(self.dataset.name, write)
         except BaseException as error:
             names = backend.forget_here(self.dataset.name, key)
             if not (isinstance(error, StoreError) and error.status < 500):  # it may have been committed all the same

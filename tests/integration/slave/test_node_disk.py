@@ -6,11 +6,11 @@ import shutil
 import pytest
 from botocore.exceptions import ClientError
 
-from tests.integration.scratch.test_zoning import mounted
 from tests.support.clients import NO_RETRIES, read
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually
 from tests.support.stack import Stack
+from tests.support.volumes import mounted
 from tierline.slave.tiers.node_disk import NodeDisk
 
 MIB = 2**20
