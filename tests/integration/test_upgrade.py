@@ -3,11 +3,12 @@
 `tierline serve` runs every role, so one process leaves every stored format, and only S3 is spoken to the old code.
 """
 
+import json
 import random
 
 import pytest
 
-from tests.support.clients import read
+from tests.support.clients import read, s3_client
 from tests.support.processes import eventually
 from tests.support.released import RELEASES, run_from, unpack
 from tests.support.serve import Serve, origin_secret, resource
@@ -47,16 +48,22 @@ def described(s3, bucket, key):
     return {name: head.get(name) for name in ("ETag", *HEADERS)}
 
 
+def announced(release, folder):
+    """The release's tree, made to say that it runs."""
+    tree = unpack(release, folder / "release")
+    with (tree / "operator/tierline/__init__.py").open("a") as package:
+        package.write(f"print('running {release}', flush=True)")
+    return tree
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_all_that_a_release_stored_is_opened_whole(release, lake, tmp_path):
     (folder := tmp_path / "files").mkdir()
     lake.put("in/cold", LARGE)
     lake.put("out/deleted", b"old")
     serve = Serve(tmp_path / "serve", *resources(lake, folder))
-    s3, tree = serve.s3, unpack(release, tmp_path / "release")
-    with (tree / "operator/tierline/__init__.py").open("a") as package:
-        package.write(f"print('running {release}', flush=True)")
-    run_from(tree, serve)
+    s3 = serve.s3
+    run_from(announced(release, tmp_path), serve)
 
     with serve:
         assert read(s3, "cached", "cold") == LARGE
@@ -96,3 +103,29 @@ def test_all_that_a_release_stored_is_opened_whole(release, lake, tmp_path):
         assert serve.stop() == 0
     assert serve.output().startswith(f"running {release}")
     assert "Traceback" not in serve.output()
+
+
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_generated_key_and_a_block_index_are_taken_up(release, lake, tmp_path):
+    """The first release had neither."""
+    for key, body in BODIES.items():
+        lake.put(f"in/{key}", body)
+    disk = resource("CacheTier", "ssd", medium="SSD", capacity="128Mi")
+    serve = Serve(tmp_path / "serve", origin_secret(), disk, resource("Dataset", "cached", **lake.spec("in/")))
+    serve.env, tree = {}, announced(release, tmp_path)
+    with (tree / "operator/tierline/slave/tiers/disk.py").open("a") as module:
+        module.write("MIN_INDEXED = 1")  # to spare the test a thousand reads
+    run_from(tree, serve)
+
+    with serve:
+        key = json.loads((serve.state / "key.json").read_text())
+        s3 = s3_client(serve.endpoint, key["id"], key["secret"])
+        assert {key: read(s3, "cached", key) for key in BODIES} == BODIES
+        eventually(lambda: [index for index in serve.state.rglob("index") if b"small-7" in index.read_bytes()])
+        assert serve.stop() == 0
+
+    run_from(None, serve)
+    with serve:
+        assert {key: read(s3, "cached", key) for key in BODIES} == BODIES
+        assert serve.metric("tierline_slave_origin_bytes_total", dataset="cached") == 0
+    assert serve.output().startswith(f"running {release}")
