@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,13 @@ from pydantic import BaseModel, Field, ValidationError
 M = TypeVar("M", bound=BaseModel)
 # JSON may give a name such as 7 as a number.
 Name = Annotated[str, Field(coerce_numbers_to_str=True)]
+
+_SLIPS = {
+    "\xa0": "a no-break space, as copied from a web page; type a plain one",
+    r"^ *\t": "a tab; indent with spaces",
+    r"(^|\s)//": "a // comment; begin it with #",
+    "^```": "a Markdown fence; delete it",
+}
 
 
 class _Loader(yaml.SafeLoader):
@@ -70,9 +78,18 @@ def _documents(path: Path, text: str, loader: type[_Loader]) -> list[Any]:
         raise ValueError(f"{path}: it is nested too deeply") from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise ValueError(f"{path}, line {line}: {error.problem}") from error
+        raise ValueError(f"{path}, line {line}: {error.problem}{_likely_cause(text, line)}") from error
     except yaml.YAMLError as error:
         raise ValueError(f"{path}: {str(error).splitlines()[0]}") from error
+
+
+def _likely_cause(text: str, line: int) -> str:
+    """The parser may stumble only a line or two after it."""
+    for at, near in list(enumerate(text.split("\n"), 1))[max(line - 3, 0) : line]:
+        for pattern, cause in _SLIPS.items():
+            if re.search(pattern, near):
+                return f"; line {at} has {cause}"
+    return ""
 
 
 def read_model(path: Path, model: type[M]) -> M:

@@ -37,6 +37,7 @@ TASK = {"name": "t", "blocks": [{"size": 1}]}
 MISTAKES = {
     "tasks[0].nod: unknown field": {"tasks": [TASK | {"nod": "n1"}]},
     "did you mean 256Mi": {"tasks": [{"name": "t", "blocks": [{"size": "256m"}]}]},
+    "may mark thousands; write 2000": {"tasks": [{"name": "t", "blocks": [{"size": "2.000"}]}]},
     "task 't' names 'n9', which is not in nodes": {"tasks": [TASK | {"node": "n9"}]},
     "names the tier 'nvme'; tiers has memory, ssd, hdd": {"nodes": [{"name": "n1", "room": {"nvme": 1}}]},
     "several tasks are named 't'": {"tasks": [TASK, TASK]},

@@ -166,3 +166,18 @@ def test_a_key_that_json_repeats_is_refused(tmp_path):
     (tmp_path / "snapshot").write_text('{"nodes": [],\n"tasks": [],\n"nodes": []}')
     with pytest.raises(ValueError, match="line 3: 'nodes' is given twice"):
         read_model(tmp_path / "snapshot", schedule.Snapshot)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("rackCost:\xa040\nnodes: []\n", "line 1 has a no-break space"),
+        ("nodes:\n\t- name: n\n", "line 2 has a tab"),
+        ('// nodes\n{\n"nodes": []}', "line 1 has a // comment"),
+        ("```yaml\nnodes: []\n```\n", "line 1 has a Markdown fence"),
+    ],
+)
+def test_a_slip_that_is_hard_to_see_is_named(tmp_path, text, cause):
+    (tmp_path / "snapshot").write_text(text, encoding="utf-8")
+    with pytest.raises(ValueError, match=cause):
+        read_model(tmp_path / "snapshot", schedule.Snapshot)

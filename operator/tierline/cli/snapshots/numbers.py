@@ -67,8 +67,15 @@ def size(value: object) -> int | float:
     return number(digits) if unit == 1 else int(_alone(digits) * unit)
 
 
+def byte_count(value: object) -> int | float:
+    """Bytes are whole, so the point in `2.000` is no sure decimal one."""
+    if isinstance(value, str) and re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", value):
+        raise ValueError(f"the point in {value!r} may mark thousands; write {value.replace('.', '')}, or add a unit")
+    return size(value)
+
+
 def rate(value: object) -> int | float:
-    return size(value.removesuffix("/s") if isinstance(value, str) else value)
+    return byte_count(value.removesuffix("/s") if isinstance(value, str) else value)
 
 
 def duration(value: object) -> float:

@@ -13,7 +13,7 @@ from tierline.policy.job_model import Device
 from tierline.policy.prefetch import Block, Cluster, Job, Task, Tier
 from tierline.policy.timings import Timing
 
-Bytes = Annotated[int, Field(ge=0, le=2**60), BeforeValidator(numbers.size)]
+Bytes = Annotated[int, Field(ge=0, le=2**60), BeforeValidator(numbers.byte_count)]
 Rate = Annotated[int, Field(gt=0, le=2**60), BeforeValidator(numbers.rate)]
 Seconds = Annotated[float, Field(le=1e9), BeforeValidator(numbers.duration)]
 CpuSeconds = Annotated[float, Field(le=1e9), BeforeValidator(numbers.cpu_time)]
