@@ -83,7 +83,7 @@ def _objects(paths: Iterable[Path]) -> Iterable[tuple[Path, str, dict[str, Any]]
             raise ValueError(f"{path}: {error}") from error
         for document in objects:
             metadata = document.get("metadata")
-            name = str(metadata.get("name", "")) if isinstance(metadata, dict) else ""
+            name = str(metadata.get("name") or "") if isinstance(metadata, dict) else ""
             if seen.setdefault((document["kind"], name), document) != document and name:
                 raise ValueError(f"{path}: {document['kind']} {name} is given twice")
             yield path, name, document

@@ -1,12 +1,12 @@
 """Words a failure so that it keeps its cause and quotes no credential."""
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import aiohttp
 
 from tierline.api.dataset import S3Origin as S3Spec
+from tierline.credentials.redaction import redacted
 from tierline.messages.config import Credentials
 from tierline.origin.s3.tls import CA_FIELD
 from tierline.s3.replies import parse_error
@@ -17,7 +17,6 @@ _EXPIRED = ("ExpiredToken", "TokenRefreshRequired")
 # New credentials may cure these. Some servers call an expired key id invalid.
 STALE_CREDENTIALS = (*_EXPIRED, "InvalidToken", "InvalidTokenId", "InvalidAccessKeyId")
 _BARE_STATUSES = {404: "NoSuchKey", 412: "PreconditionFailed", 416: "InvalidRange"}
-_MAX_MESSAGE = 500
 
 
 class Refusal(NamedTuple):
@@ -38,15 +37,6 @@ class Refusal(NamedTuple):
 
 def secrets_of(keys: Credentials | None) -> list[str]:
     return [keys.access_key_id, keys.secret_access_key, keys.session_token or ""] if keys else []
-
-
-def redacted(text: str, secrets: Iterable[str]) -> str:
-    """A long secret is known by its start, since it may be quoted cut short. A short one must be a whole word."""
-    for secret in filter(None, map(str.strip, secrets)):
-        start = re.escape(secret[:16])
-        quoted = rf"{re.escape(secret)}|{start}[^\s'\",]*" if len(secret) >= 16 else rf"(?<!\w){start}(?!\w)"
-        text = re.sub(quoted, "***", text)
-    return text[:_MAX_MESSAGE]
 
 
 def origin_error(refusal: Refusal, headers: Mapping[str, str], spec: S3Spec, key: str) -> StoreError:

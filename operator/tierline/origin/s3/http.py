@@ -19,9 +19,10 @@ from urllib.parse import quote
 import aiohttp
 from yarl import URL
 
+from tierline.credentials.redaction import redacted
 from tierline.messages.config import Credentials, DatasetConfig
 from tierline.origin.base import GRACE_SECONDS, Gate, open_gate
-from tierline.origin.s3.failures import STALE_CREDENTIALS, Refusal, origin_error, redacted, secrets_of, why_unreachable
+from tierline.origin.s3.failures import STALE_CREDENTIALS, Refusal, origin_error, secrets_of, why_unreachable
 from tierline.origin.s3.pod_identity import PodIdentity
 from tierline.origin.s3.renewal import Issuer, Renewing
 from tierline.origin.s3.sts import WebIdentity
