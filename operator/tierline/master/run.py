@@ -15,12 +15,14 @@ from tierline.master.dataset_size import DatasetSizer
 from tierline.master.election import MasterElection
 from tierline.master.leases import Leases
 from tierline.master.locate import Locator, located
+from tierline.master.locks import LockTable
 from tierline.master.memory_limit import max_objects
 from tierline.master.replication.run import Replication
 from tierline.master.scratch.run import run_scratch
 from tierline.master.slave_client import AnySlave
 from tierline.master.state import CacheState
 from tierline.messages import master
+from tierline.messages.locks import HOLD
 from tierline.messages.part_digests import KEEP, RECALL, DigestTable
 from tierline.messages.places import ATTACH, MASTER_CLAIMS, Attach, Place
 from tierline.messages.slave import FORGET, Forget
@@ -41,7 +43,8 @@ class Master(Collector):
         self._daemon, self._lookups = daemon, 0
         self._settled = time.monotonic() + (0 if alone else _SETTLE_SECONDS)
         self._leases = Leases(alone)
-        self.election = MasterElection(daemon.learned_state, alone, on_begin=self._leases.change_terms)
+        self.election = MasterElection(daemon.learned_state, alone, on_begin=self._take_charge)
+        self._locks = LockTable(daemon.learned_state, self.election.left)
         self._peers = Peers(daemon.config)
         self._attachments = Attachments(daemon.config)
         self.state = CacheState(daemon.config.current, max_objects())
@@ -64,6 +67,7 @@ class Master(Collector):
         server.on_call(master.WHERE, self._where)
         server.on_call(master.EVICT, self._evict)
         server.on_call(master.STATUS, self._status)
+        server.on_call(HOLD, self._locks.hold)
         digests = DigestTable()
         server.on_call(KEEP, digests.keep)
         server.on_call(RECALL, digests.recall)
@@ -126,6 +130,10 @@ class Master(Collector):
         await self._leases.invalidate(lambda address: self._daemon.client.call(address, FORGET, forget), request.boot)
         await self._be_in_charge()
         return master.Invalidated(self.election.id)
+
+    def _take_charge(self) -> None:
+        self._leases.change_terms()
+        self._locks.begin()
 
     async def _be_in_charge(self) -> None:
         while not self.election.left():
