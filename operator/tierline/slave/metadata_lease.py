@@ -58,7 +58,6 @@ class MetadataLease:
 
     async def renew(self) -> None:
         address, sent = self._daemon.config.current.master, time.monotonic()
-        self.routing.configure(self._daemon.config.current)
         self._request = structs.replace(self._request, routed=self.routing.routed())
         try:
             lease = await self._ask_for_lease(address, sent)
