@@ -28,9 +28,9 @@ from tests.support.refusals import tier
 from tests.support.stack import KEY, Stack
 from tests.unit.controller.builders import make_state
 from tierline.api.units import parse_size
-from tierline.blocking_http.signer import Keys, Signer
 from tierline.controller.manifests.slaves import slave_daemon_set
 from tierline.controller.reconcile.node_groups import Node, slave_groups
+from tierline.s3.signer import Keys, Signer
 
 SIZE = KIB
 CONNECTIONS = 16

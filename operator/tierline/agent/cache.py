@@ -2,21 +2,26 @@
 
 import logging
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from contextlib import suppress
 from copy import copy
+from pathlib import Path
 
-from msgspec import DecodeError, msgpack
+from msgspec import DecodeError, json
+from msgspec.structs import replace
 
 from tierline.agent.client import WRITE_SECONDS, Client, Unreachable
+from tierline.agent.daemons import Daemon
 from tierline.agent.messages import Request, Response
+from tierline.agent.settings import Settings
 from tierline.agent.signing import send_signed
 from tierline.agent.table import Table
 from tierline.agent.upstream import Upstream
-from tierline.blocking_http.connection import header_lines
-from tierline.blocking_http.signer import Keys, Signer
-from tierline.messages.agent import INVALIDATE, MAX_KEYS, ROUTES, SETTLE, Misdirected, Tally, Written
+from tierline.messages import master
+from tierline.messages.agent import INVALIDATE, MAX_KEYS, ROUTES, SETTLE, Misdirected, Routes, Tally, Written
 from tierline.rpc import calls
+from tierline.runtime.files import replace_file
+from tierline.s3.signer import Signer
 from tierline.store import StoreError
 from tierline.store.errors import ServiceUnavailable
 
@@ -24,6 +29,8 @@ log = logging.getLogger(__name__)
 
 REFRESH_SECONDS = 1
 _REFRESH_TIMEOUT = 3
+# Longer than a slave or the master waits for the leases of others.
+_FORGET_TIMEOUT = 25
 _REGION = "us-east-1"
 
 
@@ -32,50 +39,66 @@ class Rerouted(ServiceUnavailable, status=503, code="ServiceUnavailable"):
 
 
 class Cache:
-    def __init__(self, endpoint: str, rpc: str, keys: Keys, upstream: Upstream) -> None:
+    def __init__(self, settings: Settings, upstream: Upstream) -> None:
         # Whether a slave answered when the table was last asked for.
         self.answers = False
-        self.client, self._rpc, self._keys = Client(endpoint), Client(f"http://{rpc}"), keys
-        self.signer, self._upstream = Signer(keys, _REGION, self.client.host), upstream
-        self._table: Table | None = None
+        self.client, self._keys = Client(settings.endpoint), settings.keys
+        self.signer, self._upstream = Signer(self._keys, _REGION, self.client.host), upstream
+        self._slave, self.master, self.prefetcher = (
+            Daemon(address, self._keys.secret) for address in (settings.slave, settings.master, settings.prefetcher)
+        )
+        self._granted, self._file = settings.granted, settings.state and settings.state / "routes.json"
+        kept = _read_routes(self._file)
+        self._table, self._learned = Table(kept or settings.first_routes, upstream, self._granted), bool(kept)
+        self._lease_ends: float | None = None
         self._told = Tally()
         self._problem = ""
         self._asked, self._refreshing = threading.Event(), threading.Lock()
 
     @property
     def table(self) -> Table:
-        """The last one seen. Without one, any request might be for a Dataset with unflushed writes."""
-        if not self._table:
+        """A pool waits for its lease before it buffers. With none to be had, the pod is a direct user of the origin."""
+        if not self._learned:
             self._asked.wait(3 * _REFRESH_TIMEOUT)
-        if not self._table:
-            raise ServiceUnavailable(f"the agent has not yet learned the Datasets from a cache-slave: {self._problem}")
+            if not (self._learned or self._table.has_identity):
+                raise ServiceUnavailable(f"the agent has not learned the Datasets from a cache-slave: {self._problem}")
+        if self._has_lapsed():
+            with self._refreshing:
+                if self._has_lapsed():
+                    self._refresh()
         return self._table
 
     def follow_table(self, stop: threading.Event) -> None:
         while not stop.is_set():
-            self._refresh()
+            with self._refreshing:
+                self._refresh()
             self._asked.set()
             stop.wait(REFRESH_SECONDS)
 
+    def _has_lapsed(self) -> bool:
+        ends = self._lease_ends
+        return ends is not None and time.monotonic() > ends
+
     def _refresh(self) -> None:
-        with self._refreshing:
-            try:
-                now, told = copy(self._upstream.tally), self._told
-                routes = self.call(
-                    ROUTES, Tally(now.upstream - told.upstream, now.failed - told.failed), _REFRESH_TIMEOUT
-                )
-                self._told = now
-                if not self._table or routes != self._table.routes:
-                    self._table = Table(routes, self._upstream)
-                    log.info("Datasets that answer by their origin's names: %s", sorted(self._table.names.covers))
-                self.answers, self._problem = True, ""
-            except StoreError as error:
-                if str(error) != self._problem:
-                    log.warning("no routing table: %s", error)
-                self.answers, self._problem = False, str(error)
+        now, told, sent = copy(self._upstream.tally), self._told, time.monotonic()
+        try:
+            news = Tally(now.upstream - told.upstream, now.failed - told.failed)
+            leased = self._slave.call(ROUTES, news, _REFRESH_TIMEOUT)
+        except StoreError as error:
+            if str(error) != self._problem:
+                log.warning("no cache-slave answers: %s", error)
+            self.answers, self._problem, self._lease_ends = False, str(error), None
+            return
+        if (routes := replace(leased, lease=0.0)) != self._table.routes or not self._learned:
+            self._table = Table(routes, self._upstream, self._granted)
+            log.info("Datasets that answer by their origin's names: %s", sorted(self._table.names.covers))
+            _keep_routes(self._file, routes)
+        self._told, self._lease_ends = now, sent + leased.lease if leased.lease else None
+        self.answers, self._learned, self._problem = True, True, ""
 
     def _rerouted(self) -> Rerouted:
-        self._refresh()
+        with self._refreshing:
+            self._refresh()
         return Rerouted("the Dataset has just been moved or deleted; send the request again")
 
     def send(self, request: Request) -> Response:
@@ -85,43 +108,58 @@ class Cache:
             raise self._rerouted()
         return response
 
-    def call(
-        self, method: calls.Call[calls.Request, calls.Reply], request: calls.Request, timeout: int = 60
-    ) -> calls.Reply:
-        message = msgpack.encode(request)
-        headers = {calls.SIGNATURE_HEADER.encode(): calls.sign(self._keys.secret, method.name, message).encode()}
-        target = f"/rpc/{method.name}".encode()
-        reply = self._rpc.request(b"POST", target, header_lines(headers), message, len(message), timeout=timeout)
+    def call(self, method: calls.Call[calls.Request, calls.Reply], request: calls.Request) -> calls.Reply:
         try:
-            if reply.status == 200:
-                return msgpack.decode(reply.read(), type=method.reply)
-            failure = msgpack.decode(reply.read(), type=calls.Failure)
-        except DecodeError:
-            raise Unreachable(f"what answered {method.name} with HTTP {reply.status} is no cache-slave") from None
-        if reply.status == Misdirected.status:
-            raise self._rerouted()
-        raise StoreError.of(failure.code, reply.status, failure.message)
+            return self._slave.call(method, request)
+        except Misdirected:
+            raise self._rerouted() from None
 
     def flush(self, bucket: str, keys: list[str]) -> None:
         """Bring the origin up to date with these keys of its own."""
         table = self.table
-        covering = table.all_covering(bucket, keys)
-        self._tell(SETTLE, {name: inside for name, inside in covering.items() if name in table.buffered})
+        for written in _batches(table.to_tell(bucket, keys)):
+            if written.dataset in table.buffered:
+                self._slave.call(SETTLE, written, WRITE_SECONDS)
+            elif written.dataset in table.pooled and self.answers:
+                with suppress(Unreachable):
+                    self._slave.call(SETTLE, written, WRITE_SECONDS)
 
-    @contextmanager
-    def bypassed(self, bucket: str, keys: list[str]) -> Iterator[None]:
-        """Around a change made at the origin: no older write lands after it, and no slave answers from before it."""
-        covering = self.table.all_covering(bucket, keys)
-        self._tell(SETTLE, covering)  # even with no pool, to make no change that the slaves cannot be told of
-        try:
-            yield
-        finally:
+    def forget(self, bucket: str, keys: list[str]) -> None:
+        """Return once no slave can answer for these keys of the origin's from what it knew before."""
+        table = self.table
+        for written in _batches(table.to_tell(bucket, keys)):
             try:
-                self._tell(INVALIDATE, covering)
-            except StoreError as error:  # never a 4xx, which would say that nothing was changed
-                raise ServiceUnavailable(f"the change may not be visible on every node: {error}") from error
+                self._forget(written)
+            except StoreError:
+                if written.dataset in table.routes.max_staleness or written.dataset in table.buffered:
+                    raise
 
-    def _tell(self, method: calls.Call[Written, calls.Empty], keys: dict[str, list[str]]) -> None:
-        for dataset, inside in keys.items():
-            for at in range(0, len(inside), MAX_KEYS):
-                self.call(method, Written(dataset, inside[at : at + MAX_KEYS]), WRITE_SECONDS)
+    def _forget(self, written: Written) -> None:
+        if self.answers:
+            with suppress(Unreachable):
+                self._slave.call(INVALIDATE, written, _FORGET_TIMEOUT)
+                return
+        self.master.call(master.INVALIDATE, master.Invalidate(written.dataset, written.keys), _FORGET_TIMEOUT)
+
+
+def _batches(keys: dict[str, list[str]]) -> list[Written]:
+    return [
+        Written(dataset, inside[at : at + MAX_KEYS])
+        for dataset, inside in keys.items()
+        for at in range(0, len(inside), MAX_KEYS)
+    ]
+
+
+def _read_routes(file: Path | None) -> Routes | None:
+    try:
+        return json.decode(file.read_bytes(), type=Routes) if file else None
+    except (OSError, DecodeError):
+        return None
+
+
+def _keep_routes(file: Path | None, routes: Routes) -> None:
+    try:
+        if file:
+            replace_file(file, json.encode(routes))
+    except OSError as error:
+        log.warning("the table will not outlast a restart: %s", error)

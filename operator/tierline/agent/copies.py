@@ -8,17 +8,17 @@ from msgspec.structs import replace
 from tierline.agent.keepalive import with_keepalive
 from tierline.agent.messages import COPY_SOURCE, Request, Response, xml_response
 from tierline.agent.objects import Objects
-from tierline.agent.routing import MARK, Route, route_of
+from tierline.agent.routing import Route, route_of
 from tierline.agent.table import Table
 from tierline.blocking_http.bodies import BodyBroke
-from tierline.blocking_http.signer import PAYLOAD_HASH
 from tierline.s3.checksums import ALGORITHMS
 from tierline.s3.errors import EntityTooLarge
 from tierline.s3.headers import STANDARD_ATTRIBUTES, USER_ATTRIBUTE
 from tierline.s3.limits import MAX_PUT
 from tierline.s3.messages import Headers, decode, parse_query
+from tierline.s3.signer import PAYLOAD_HASH
 from tierline.s3.xml_documents import document, fields, timestamp
-from tierline.store.errors import InvalidArgument, PreconditionFailed, ServiceUnavailable
+from tierline.store.errors import InvalidArgument, PreconditionFailed, ServiceUnavailable, SlowDown
 
 _ABOUT_SOURCE = COPY_SOURCE + b"-"
 _ABOUT_COPYING = (
@@ -34,29 +34,32 @@ _ABOUT_COPYING = (
 def copy(objects: Objects, request: Request) -> Response:
     table, source = objects.cache.table, _source_of(request)
     here, there = route_of(table, source), route_of(table, request)
-    if here.cached and there.cached:
+    # An upload that a slave holds takes no part from the origin.
+    at_origin = _origin_knows(table, here) and _origin_knows(table, there)
+    at_origin = at_origin and not (there.cached and "uploadId" in request.query)
+    if here.cached and there.cached and (objects.cache.answers or not at_origin):
         named = here.cached.path + b"".join(request.headers[COPY_SOURCE].partition(b"?")[1:])
-        return objects.cache.send(replace(there.cached, headers=request.headers | {COPY_SOURCE: named}))
-    # Onto itself, a copy changes only the storage class or the like, and must keep all that the cache does not know.
-    if not there.cached and (not here.cached or (source.bucket, source.key) == (request.bucket, request.key)):
-        objects.cache.flush(source.bucket, [source.key])
-        return objects.send(request, there)
-    # The origin's own copy moves no bytes, and keeps tags.
-    if (
-        _origin_has(table, here)
-        and _origin_has(table, there)
-        and not request.query.get("uploadId", "").startswith(MARK)
-    ):
-        objects.cache.flush(source.bucket, [source.key])
-        if (response := objects.send(request, Route(None, there.cover))).status != 403:
-            return response
-        response.close()  # the Dataset's credentials may have a right that the pod lacks
+        return objects.to_slave(
+            replace(there.cached, headers=request.headers | {COPY_SOURCE: named}), [there.cached.key]
+        )
+    if at_origin or not (here.cached or there.cached):
+        # Onto itself, a copy changes only the storage class or the like, which carrying it would not do.
+        may_carry = bool(here.cached or there.cached) and (source.bucket, source.key) != (request.bucket, request.key)
+        try:
+            objects.cache.flush(source.bucket, [source.key])
+            response = objects.send(request, Route(None, there.cover))
+            if not (may_carry and response.status == 403):  # a pool lends the Dataset's rights
+                return response
+            response.close()
+        except SlowDown:  # a pool cannot flush just now
+            if not may_carry:
+                raise
     return with_keepalive(lambda: xml_response(_carry(objects, source, request)))
 
 
-def _origin_has(table: Table, route: Route) -> bool:
-    """Whether upstream knows the key by this name, and has every write of it without waiting for a pool."""
-    return not route.cached or bool(table.has_identity and route.cover and route.cover.dataset not in table.buffered)
+def _origin_knows(table: Table, route: Route) -> bool:
+    """Whether the pod can ask upstream for the key by this name."""
+    return not route.cached or bool(table.has_identity and route.cover)
 
 
 def _source_of(request: Request) -> Request:

@@ -5,15 +5,18 @@ import hashlib
 from collections import defaultdict
 from xml.etree.ElementTree import Element
 
+from msgspec.structs import replace
+
 from tierline.agent.messages import Request, Response, xml_response
 from tierline.agent.objects import Objects
 from tierline.agent.routing import route_of
-from tierline.blocking_http.signer import PAYLOAD_HASH
+from tierline.s3.batch_delete import parse_batch
 from tierline.s3.chunked import ChunkDecoder
-from tierline.s3.errors import BadDigest, MalformedXML
-from tierline.s3.limits import MAX_PAGE
+from tierline.s3.errors import BadDigest
+from tierline.s3.replies import parse_result
+from tierline.s3.signer import PAYLOAD_HASH
 from tierline.s3.sigv4 import sha256_hex
-from tierline.s3.xml_documents import document, element, fields, parse
+from tierline.s3.xml_documents import document, element, fields
 from tierline.store import StoreError
 
 _ABOUT_BODY = (b"content-", b"x-amz-checksum-", b"x-amz-sdk-checksum-", b"x-amz-trailer", b"x-amz-decoded-")
@@ -23,26 +26,29 @@ _Entry = dict[str, str]
 
 
 def delete_objects(objects: Objects, request: Request) -> Response:
-    wanted = parse(_document(request), "Delete")
-    entries = [_entry(one) for one in wanted.findall("Object")]
-    if not 0 < len(entries) <= MAX_PAGE or not all(entry.get("Key") for entry in entries):
-        raise MalformedXML(f"a batch delete names from 1 to {MAX_PAGE} keys")
+    table, text = objects.cache.table, request.document()
+    wanted = parse_batch(_decoded(request, text))
+    entries = wanted.objects
     # By the name at the slave and what the keys lose there. None is upstream.
     batches: defaultdict[tuple[str, str] | None, list[_Entry]] = defaultdict(list)
     for entry in entries:
         details = {name: text for name, text in entry.items() if name != "Key"}
         single = Request(b"DELETE", request.bucket, entry["Key"], details, request.headers)
-        cached, cover = route_of(objects.cache.table, single)
+        cached, cover = route_of(table, single)
+        if cover and not objects.cache.answers and table.origin_may_answer(request.bucket, entry["Key"]):
+            cached = None
         batches[(cached.bucket, cover.prefix if cover else "") if cached else None].append(entry)
-    quiet = wanted.findtext("Quiet", "").strip().lower() == "true"
+    if batches.keys() == {None}:
+        as_it_came = replace(request, body=iter([text]), expects_continue=False)  # its chunks are still signed anew
+        return objects.changes.send(as_it_came, [entry["Key"] for entry in entries])
     results: list[str] = []
     for place, batch in batches.items():
         try:
-            results += _delete(objects, request, place, batch, quiet)
+            results += _delete(objects, request, place, batch, wanted.quiet)
         except StoreError as error:
             if len(batches) == 1:
                 raise
-            results += (element("Error", Key=entry["Key"], Code=error.code, Message=str(error)) for entry in batch)
+            results += (wanted.outcome(entry["Key"], error) for entry in batch)
     return xml_response(document("DeleteResult", *results))
 
 
@@ -56,20 +62,13 @@ def _delete(
     headers |= {PAYLOAD_HASH: sha256_hex(text), b"content-md5": _md5(text), b"content-type": b"application/xml"}
     headers.pop(b"accept-encoding", None)
     part = Request(b"POST", bucket, "", {"delete": ""}, headers, text, len(text), region=request.region)
-    if place:
-        answer = objects.cache.send(part).checked().read()
-    else:
-        with objects.cache.bypassed(bucket, [entry["Key"] for entry in batch]):
-            answer = objects.upstream.send(part).checked().read()
-    try:
-        results = parse(answer, "DeleteResult")
-    except MalformedXML as error:  # not the client's fault, and the keys may be gone
-        raise StoreError(f"the result of the batch delete cannot be read: {error}") from error
+    keys = [entry["Key"].removeprefix(prefix) for entry in batch]
+    answer = (objects.to_slave(part, keys) if place else objects.changes.send(part, keys)).checked().read()
+    results = parse_result(answer, "DeleteResult")
     return [element(one.tag, **_entry(one) | {"Key": prefix + one.findtext("Key", "")}) for one in results]
 
 
-def _document(request: Request) -> bytes:
-    text = request.document()
+def _decoded(request: Request, text: bytes) -> bytes:
     if request.headers.get(PAYLOAD_HASH, b"").startswith(b"STREAMING-"):
         decoder = ChunkDecoder()
         text = b"".join(decoder.feed(text))

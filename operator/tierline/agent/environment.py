@@ -39,6 +39,10 @@ class Environment:
         nested = re.search(r"endpoint_url\s*=\s*(\S+)", services.get("s3", ""))
         return nested[1] if nested else profile.get("endpoint_url", "")
 
+    def is_on(self, setting: str) -> bool:
+        """Such as `use_fips_endpoint`, from its variable or the profile."""
+        return (self.get(f"AWS_{setting.upper()}") or self.profile().get(setting, "")).lower() == "true"
+
     def aws_endpoint(self, service: str, region: str) -> str:
         return f"https://{service}.{region}.amazonaws.com{'.cn' if region.startswith('cn-') else ''}"
 

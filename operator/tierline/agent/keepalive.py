@@ -1,15 +1,13 @@
-"""Keeps a client waiting through a long copy or completion, whose result the agent has to hold back."""
+"""Keeps a client waiting through a long copy whose bytes the agent carries."""
 
-import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 
+from tierline.agent.changes import PROLOG
 from tierline.agent.messages import Response
 from tierline.s3.limits import Timeouts
 from tierline.s3.xml_documents import DECLARATION, XML_TYPE, error_document
 from tierline.store import StoreError
-
-_PROLOG = re.compile(rb"\A\s*(<\?xml[^>]*>)?")
 
 
 def with_keepalive(work: Callable[[], Response]) -> Response:
@@ -23,7 +21,7 @@ def with_keepalive(work: Callable[[], Response]) -> Response:
         while not wait([result], Timeouts.silence).done:
             yield b" "
         try:
-            yield _PROLOG.sub(b"", result.result().checked().read())
+            yield PROLOG.sub(b"", result.result().checked().read())
         except StoreError as error:
             yield error_document(error)
 

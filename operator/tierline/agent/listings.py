@@ -1,23 +1,29 @@
-"""ListObjects on a bucket that Datasets cover. Each key is listed by whoever would answer a read of it."""
+"""ListObjects on a bucket that Datasets cover. Upstream lists all but what a pool or `cacheListings` keeps."""
 
 import base64
 import heapq
+import time
+import zlib
 from contextlib import suppress
 from functools import partial
 from urllib.parse import quote, unquote_plus
 from xml.etree.ElementTree import tostring
 
 from msgspec import DecodeError, Struct, msgpack
+from msgspec.structs import replace
 
 from tierline.agent.client import Unreachable
 from tierline.agent.merge import Batch, Entry, Place, Source, merged
 from tierline.agent.messages import Request, Response, xml_response
 from tierline.agent.objects import Objects
+from tierline.agent.reads import insists_on_origin
 from tierline.agent.routing import MARK
-from tierline.api.origin_names import Cover
+from tierline.api.origin_names import Cover, OriginNames
 from tierline.messages.agent import LIST_PINNED, pinned_name
 from tierline.messages.slave import Listing
+from tierline.s3.headers import STORAGE_CLASS
 from tierline.s3.limits import MAX_PAGE
+from tierline.s3.merging import common_prefix
 from tierline.s3.messages import IDLE_PARAMETERS, whole_number
 from tierline.s3.xml_documents import document, element, fields, parse, timestamp
 from tierline.store import StoreError
@@ -33,67 +39,101 @@ _LAST = "\U0010ffff"
 
 class _Token(Struct, array_like=True):
     last: str
-    # By Dataset, and under "" for what lies around them.
-    places: dict[str, Place | None]
+    # A digest of the sources' names, and the greatest name so far: not every server sorts as S3 does.
+    of: int | None = None
+    furthest: str = ""
+    # Of the sources that have begun and not ended: by Dataset, and under "" for what lies around them.
+    places: dict[str, Place] = {}
 
 
 def list_objects(objects: Objects, request: Request) -> Response:
     token = request.query.get("continuation-token", "")
     if token and not token.startswith(MARK):
         return objects.upstream.send(request)  # it began there
-    listing = _Listing(objects, request)
-    if not (listing.covers or token):
-        return objects.upstream.send(request)
-    may_skip = objects.origin_may_answer(listing.covers)
+    table = objects.cache.table
+    base, inner = _from_slaves(objects, request)
+    may_skip = table.has_identity and table.buffered.isdisjoint(one.dataset for one in (base, *inner) if one)
+    may_skip = may_skip and table.origin_may_answer(request.bucket, request.query.get("prefix", "") + "/")
     try:
-        if objects.cache.answers or not may_skip:
-            return listing.page()
+        if (base or inner) and (objects.cache.answers or not may_skip):
+            return _Listing(objects, request, base, inner).page()
     except Unreachable:
         if not may_skip:
             raise
-    listing.base, listing.covers = None, []
-    return listing.page()
+    return _Listing(objects, request, None, []).page() if token else objects.upstream.send(request)
+
+
+def _from_slaves(objects: Objects, request: Request) -> tuple[Cover | None, list[Cover]]:
+    """The Dataset that lists the prefix in place of upstream, if any, and those further in that list their own keys."""
+    table, bucket, prefix = objects.cache.table, request.bucket, request.query.get("prefix", "")
+    if pool := table.pools.find(bucket, prefix):
+        return pool, []  # its slave merges the pools further in
+    base, pools = table.names.find(bucket, prefix), table.pools.below(bucket, prefix)
+    if not (base and base.dataset in table.cached_listings):
+        return None if table.has_identity else base, pools
+    # Those further in may ask for fresher listings.
+    inner = table.names.below(bucket, prefix)
+    if not table.has_identity:
+        return base, inner
+    return base if not inner and _may_list(objects, request, base) else None, pools
+
+
+def _may_list(objects: Objects, request: Request, cover: Cover) -> bool:
+    """The origin decides, once for each folder in `maxStaleness`."""
+    query, asked = request.query, time.monotonic()
+    if insists_on_origin(request.headers) or query.get("fetch-owner") == "true" or not objects.cache.answers:
+        return False
+    folder = request.bucket, query.get("prefix", ""), query.get("delimiter", "")
+    if objects.rights.may_list(*folder, objects.cache.table.routes.max_staleness.get(cover.dataset, 0)):
+        return True
+    query = {name: value for name, value in query.items() if name != "continuation-token"} | {"max-keys": "1"}
+    trial = objects.upstream.send(replace(request, query=query))
+    trial.read()
+    if trial.status == 200:
+        objects.rights.note_listing(*folder, asked)
+    return trial.status == 200
 
 
 class _Listing:
-    def __init__(self, objects: Objects, request: Request) -> None:
+    def __init__(self, objects: Objects, request: Request, base: Cover | None, inner: list[Cover]) -> None:
         self._objects, self._request, self._table = objects, request, objects.cache.table
-        query, bucket = request.query, request.bucket
+        query = request.query
         if query.get("encoding-type", "url") != "url" or query.get("list-type", "2") != "2":
             raise InvalidArgument("encoding-type can only be url, and list-type only 2")
         self._prefix, self._delimiter = query.get("prefix", ""), query.get("delimiter", "")
         self._limit = min(whole_number(query.get("max-keys", str(MAX_PAGE)), "max-keys"), MAX_PAGE)
         token = query.get("continuation-token")
         self._start = (
-            _decoded(token) if token else _Token(query.get("start-after" if "list-type" in query else "marker", ""), {})
+            _decoded(token) if token else _Token(query.get("start-after" if "list-type" in query else "marker", ""))
         )
-        # Where the keys are that no Dataset further in has. None is upstream.
-        self.base = self._table.names.find(bucket, self._prefix)
-        # Of a Dataset that shows only as a folder, the origin knows enough, unless it has a pool.
-        inner = self._table.names.below(bucket, self._prefix)
-        inner = [cover for cover in inner if cover.dataset in self._table.buffered or not self._folder(cover.prefix)]
-        self.covers = [self.base, *inner] if self.base else inner
+        self._base, self._covers = base, OriginNames([base, *inner] if base else inner)
 
     def page(self) -> Response:
-        fetchers = {cover.dataset: partial(self._owned, cover) for cover in self.covers}
-        fetchers[""] = partial(self._marker, self.base) if self.base else partial(self._owned, None)
-        places = self._start.places
-        if places.keys() != fetchers.keys():  # the first page, or the Datasets have changed
-            places = dict.fromkeys(fetchers, Place(self._start.last))
-        sources = {name: Source(fetch, places[name]) for name, fetch in fetchers.items()}
+        # With where each begins, so that one is not asked before the listing has come that far.
+        fetchers = {one.dataset: (one.prefix, partial(self._owned, one)) for one in self._covers.covers.values()}
+        fetchers[""] = "", partial(self._marker, self._base) if self._base else partial(self._owned, None)
+        start, of = self._start, zlib.crc32(" ".join(sorted(fetchers)).encode())
+        sources = {}
+        for name, (first, fetch) in fetchers.items():
+            first = self._folder(first) or first
+            # On the first page, or if the Datasets have changed, all start from the last name.
+            begun = start.of == of and first <= start.furthest
+            place = start.places.get(name) if begun else Place(start.last)
+            sources[name] = Source(fetch, place, first)
         entries = merged(sources.values(), self._limit)
-        places = {name: source.place for name, source in sources.items()}
-        following = _Token(entries[-1].name, places) if entries and any(places.values()) else None
+        following = None
+        if entries and any(source.place for source in sources.values()):
+            furthest = max(start.furthest if start.of == of else "", *(entry.name for entry in entries))
+            places = {name: one.place for name, one in sources.items() if one.place and one.first <= furthest}
+            following = _Token(entries[-1].name, of, furthest, places)
         return xml_response(self._document(entries, following))
 
     def _folder(self, name: str) -> str:
         """The common prefix that it is rolled up into, if any."""
-        at = name.find(self._delimiter, len(self._prefix)) if self._delimiter else -1
-        return name[: at + len(self._delimiter)] if at >= 0 else ""
+        return common_prefix(name, self._prefix, self._delimiter)
 
     def _owner(self, name: str) -> Cover | None:
-        owners = (cover for cover in self.covers if name[:-1].startswith(cover.prefix))
-        return max(owners, key=lambda cover: len(cover.prefix), default=None)
+        return self._covers.find(self._request.bucket, name[:-1])
 
     def _owned(self, source: Cover | None, place: Place) -> Batch:
         if source and (folder := self._folder(source.prefix)):
@@ -125,7 +165,8 @@ class _Listing:
         objects = []
         for info in page.objects:
             about = fields(LastModified=timestamp(info.modified), ETag=f'"{info.etag}"', Size=info.size)
-            objects.append(Entry(root + info.key, about + "<StorageClass>STANDARD</StorageClass>"))
+            about += fields(StorageClass=info.attributes.get(STORAGE_CLASS, "STANDARD"))
+            objects.append(Entry(root + info.key, about))
         entries = heapq.merge(objects, (Entry(root + common) for common in page.prefixes))
         return list(entries), None if page.last is None else Place(root + page.last)
 

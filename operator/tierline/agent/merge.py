@@ -25,7 +25,9 @@ Batch = tuple[list[Entry], Place | None]
 
 
 class Source:
-    def __init__(self, fetch: Callable[[Place], Batch], place: Place | None) -> None:
+    def __init__(self, fetch: Callable[[Place], Batch], place: Place | None, first: str = "") -> None:
+        # No name that it has comes before this.
+        self.first = first
         # Of the first entry that has not been taken.
         self.place = self._following = place
         self._fetch = fetch
@@ -46,9 +48,19 @@ class Source:
 
 def merged(sources: Collection[Source], limit: int) -> list[Entry]:
     entries: list[Entry] = []
-    while len(entries) < limit and (heads := [(head, source) for source in sources if (head := source.peek())]):
-        entries.append(min(head for head, _ in heads))
+    waiting = deque(sorted((source for source in sources if source.place), key=lambda source: source.first))
+    begun: list[Source] = []
+    while len(entries) < limit:
+        heads = [(head, source) for source in begun if (head := source.peek())]
+        begun = [source for _, source in heads]
+        least = min((head for head, _ in heads), default=None)
+        if waiting and (least is None or waiting[0].first <= least.name):
+            begun.append(waiting.popleft())
+            continue
+        if least is None:
+            break
+        entries.append(least)
         for head, source in heads:
-            if head.name == entries[-1].name:  # a common prefix may be in several
+            if head.name == least.name:  # a common prefix may be in several
                 source.take()
     return entries

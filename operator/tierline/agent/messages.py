@@ -3,27 +3,28 @@
 import re
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import datetime
 
 from msgspec import Struct
 
 from tierline.blocking_http.bodies import Body, Content, whole
 from tierline.blocking_http.connection import HOP_BY_HOP, BadMessage, parse_headers
-from tierline.blocking_http.signer import PAYLOAD_HASH, canonical_path
 from tierline.s3.errors import not_implemented
 from tierline.s3.limits import MAX_XML
 from tierline.s3.messages import SIGNING_PARAMETERS, Headers, decode, parse_query, whole_number
-from tierline.s3.xml_documents import DECLARATION, XML_TYPE, error_document, parse
+from tierline.s3.replies import parse_error
+from tierline.s3.signer import PAYLOAD_HASH, canonical_path
+from tierline.s3.xml_documents import DECLARATION, XML_TYPE, error_document, escape
 from tierline.store import StoreError
 from tierline.store.errors import AccessDenied, ServiceUnavailable
 
 COPY_SOURCE = b"x-amz-copy-source"
 READS = (b"GET", b"HEAD")
 _MAX_DOCUMENT = 16 * 1024 * 1024
-_SIGNING_HEADERS = HOP_BY_HOP | {b"host", b"authorization", b"x-amz-date", b"x-amz-security-token", b"expect"}
-_SIGNING_PARAMETERS = SIGNING_PARAMETERS | {"awsaccesskeyid", "signature", "expires"}
-_REGION = re.compile(rb"/\d{8}/([-\w]{1,63})/s3/aws4_request").search
+_TOKENS = {b"x-amz-security-token", b"x-amz-s3session-token"}
+_SIGNING_HEADERS = HOP_BY_HOP | _TOKENS | {b"host", b"authorization", b"x-amz-date", b"expect"}
+_SIGNING_PARAMETERS = SIGNING_PARAMETERS | {"awsaccesskeyid", "signature", "expires", "x-amz-s3session-token"}
+_CREDENTIAL = re.compile(rb"([^\s=/]{1,128})/\d{8}/([-\w]{1,63})/s3(?:express)?/aws4_request").search
 
 
 class Request(Struct, frozen=True):
@@ -36,8 +37,9 @@ class Request(Struct, frozen=True):
     # None if it comes in chunks.
     length: int | None = 0
     signed: bool = True
-    # The one that the job signed for.
+    # What the job signed for, and with.
     region: str = ""
+    key_id: str = ""
     expects_continue: bool = False
 
     @property
@@ -72,11 +74,12 @@ def request_of(method: bytes, target: bytes, headers: Headers, body: Body | None
         raise not_implemented("chunks signed with Signature Version 4A")
     for name in _SIGNING_HEADERS.intersection(headers):
         del headers[name]
-    region = found[1].decode() if (found := _REGION(credential or b"")) else ""
+    found = _CREDENTIAL(credential or b"")
+    region, key_id = (found[2].decode(), found[1].decode("latin-1")) if found else ("", "")
+    signer = credential is not None, region, key_id
     if body is None:
-        return Request(method, bucket, key, query, headers, b"", 0, credential is not None, region)
-    expects = body.on_start is not None
-    return Request(method, bucket, key, query, headers, body, body.length, credential is not None, region, expects)
+        return Request(method, bucket, key, query, headers, b"", 0, *signer)
+    return Request(method, bucket, key, query, headers, body, body.length, *signer, body.on_start is not None)
 
 
 def _check_expiry(query: dict[str, str]) -> None:
@@ -101,6 +104,8 @@ class Response(Struct):
     length: int | None = 0
     body: Content = b""
     release: Callable[[], None] | None = None
+    # Given how many bytes are missing if the body breaks off, it gets those from elsewhere.
+    resume: Callable[[int], "Response"] | None = None
 
     @property
     def headers(self) -> Headers:
@@ -122,15 +127,18 @@ class Response(Struct):
         self.length = len(self.body)
         return self.body
 
+    def explained(self, hint: str) -> "Response":
+        """A refusal with `hint` added to its message. Its status and code stay the origin's."""
+        if self.body:
+            self.body = self.read().replace(b"</Message>", b" (%s)</Message>" % escape(hint).encode(), 1)
+            self.length = len(self.body)
+        return self
+
     def checked(self) -> "Response":
         """Raises the error that it holds, if any."""
-        if self.status < 300:
-            return self
-        text, code, message = self.read(), f"HTTP{self.status}", ""
-        with suppress(StoreError):
-            tree = parse(text)
-            code, message = tree.findtext(".//Code") or code, tree.findtext(".//Message") or ""
-        raise StoreError.of(code, self.status, message or code)
+        if self.status >= 300 and (failure := parse_error(self.status, self.read())):
+            raise failure.error()
+        return self
 
 
 def xml_response(text: bytes, status: int = 200) -> Response:

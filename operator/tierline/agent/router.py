@@ -3,21 +3,21 @@
 from msgspec.structs import replace
 
 from tierline.agent import listings
-from tierline.agent.cache import Cache, Rerouted
+from tierline.agent.cache import Rerouted
+from tierline.agent.client_calls import is_call, pass_on
 from tierline.agent.copies import copy
 from tierline.agent.deletes import delete_objects
 from tierline.agent.messages import COPY_SOURCE, Request, Response
 from tierline.agent.objects import Objects
 from tierline.agent.table import Table
 from tierline.agent.uploads import list_uploads
-from tierline.agent.upstream import Upstream
 from tierline.s3.messages import IDLE_PARAMETERS
 from tierline.store.errors import AccessDenied
 
 
 class Router:
-    def __init__(self, cache: Cache, upstream: Upstream) -> None:
-        self._cache, self._upstream, self._objects = cache, upstream, Objects(cache, upstream)
+    def __init__(self, objects: Objects) -> None:
+        self._cache, self._upstream, self._objects = objects.cache, objects.upstream, objects
 
     def answer(self, request: Request) -> Response:
         try:
@@ -33,6 +33,8 @@ class Router:
         table = self._cache.table
         if request.bucket == "-" and request.key == "ready":
             return Response(200)
+        if is_call(request):
+            return pass_on(self._cache, self._upstream, request)
         if not request.signed:
             return self._unsigned(table, request)
         if not request.key:
@@ -46,19 +48,21 @@ class Router:
         name = request.key or request.query.get("prefix", "")
         if request.bucket in table.own_names and not table.names.find(request.bucket, name):
             raise AccessDenied(f"{request.bucket} is a Dataset, and the request is not signed")
+        if request.key and table.cover_of(request.bucket, request.key):
+            return self._objects.send(request)
         return self._upstream.send(request)
 
     def _about_bucket(self, table: Table, request: Request) -> Response:
         bucket, query, anonymous = request.bucket, request.query, not self._upstream.has_identity
+        if request.method == b"POST" and "delete" in query and (bucket in table.names or bucket in table.own_names):
+            return delete_objects(self._objects, request)
         if bucket not in table.names:
             is_cached = bucket in table.own_names or (anonymous and not bucket)
-            return self._cache.send(request) if is_cached else self._upstream.send(request)
-        if request.method == b"POST" and "delete" in query:
-            return delete_objects(self._objects, request)
-        cover = table.names.find(bucket, query.get("prefix", ""))
+            return self._cache.send(request) if is_cached else self._objects.uncovered(request)
+        cover = table.pools.find(bucket, query.get("prefix", "")) or table.names.find(bucket, query.get("prefix", ""))
         if bucket in table.own_names and not cover:
             return self._cache.send(request)
-        if request.method == b"GET" and "uploads" in query and cover and (anonymous or cover.dataset in table.writable):
+        if request.method == b"GET" and "uploads" in query and cover and (anonymous or cover.dataset in table.pooled):
             return list_uploads(self._cache, request, cover)
         if request.method == b"GET" and listings.PARAMETERS.issuperset(query):
             # So short a listing asks whether a folder exists, which a slave knows of those above its Datasets.

@@ -1,7 +1,7 @@
 """Decides where a request about one object goes.
 
-An origin's name comes first, then a Dataset's own, and all else goes upstream. Under an origin's name the job must
-lose nothing, so a slave gets only what it is known to carry out as the origin would.
+An origin's name comes first, then a Dataset's own, and all else goes upstream. A slave acts with the Dataset's
+identity, so it is left to decide only on a grant: a Dataset's own name, a pod with no identity, or a pool.
 """
 
 from functools import lru_cache
@@ -12,10 +12,9 @@ from msgspec.structs import replace
 from tierline.agent.messages import COPY_SOURCE, Request
 from tierline.agent.table import Table
 from tierline.api.origin_names import Cover
-from tierline.blocking_http.signer import canonical_path
 from tierline.s3.headers import ORIGIN_FEATURES, STANDARD_ATTRIBUTES
-from tierline.s3.messages import IDLE_PARAMETERS, decode
-from tierline.store import StoreError
+from tierline.s3.messages import IDLE_PARAMETERS
+from tierline.s3.signer import canonical_path
 from tierline.store.errors import NoSuchUpload
 
 # Starts the upload ids and listing tokens that the agent hands out. They hold all that it needs, so any agent can go
@@ -27,7 +26,7 @@ _DEFAULTS = (b"", b"private", b"STANDARD", b"COPY", b"REPLACE")
 
 
 class Route(NamedTuple):
-    # As the slave is to get it. None if it goes upstream.
+    # As the slave is to get it. None if the origin is to decide.
     cached: Request | None
     # The Dataset that has the key, if the request uses its origin's names.
     cover: Cover | None
@@ -38,29 +37,28 @@ def route_of(table: Table, request: Request) -> Route:
         return _continued(table, request, upload)
     if not (cover := table.cover_of(request.bucket, request.key)):
         return Route(request if request.bucket in table.own_names or _keeps_a_folder(table, request) else None, None)
-    # With no identity, upstream can only refuse.
-    if not table.has_identity or ((request.reads or cover.dataset in table.writable) and _slave_can(request)):
+    # Under a pool the job must lose nothing, so the slave gets only what it carries out as the origin would.
+    fits_pool = cover.dataset in table.pooled and (request.reads or cover.dataset in table.writable)
+    if request.signed and (not table.has_identity or (fits_pool and _slave_can(request))):
         return Route(_renamed(table, request, cover), cover)
     return Route(None, cover)
 
 
-def plain_read_path(table: Table, raw_bucket: bytes, raw_key: bytes) -> bytes | None:
-    """Where `route_of` sends a read that asks for nothing special, if that is plainly to a slave.
+def is_ordinary_read(request: Request) -> bool:
+    """Of the current version, or of one range of it."""
+    plain = request.reads and IDLE_PARAMETERS.issuperset(request.query) and request.length == 0
+    return plain and b"if-range" not in request.headers and _slave_can(request)
 
-    The names are as in the URL, with nothing but unreserved characters, slashes and percent signs.
-    """
-    escaped = 37 in raw_key
-    try:
-        bucket, key = raw_bucket.decode(), decode(raw_key) if escaped else raw_key.decode()
-    except StoreError:
-        return None
-    if key[0] == "." or "/." in key:
-        return None
-    if cover := table.cover_of(bucket, key):
-        bucket, key = table.pinned[cover.dataset], key[len(cover.prefix) :]
-    elif bucket not in table.own_names:
-        return None
-    return canonical_path(f"/{bucket}/{key}") if escaped else f"/{bucket}/{key}".encode()
+
+def path_at_slave(table: Table, cover: Cover, key: str) -> bytes:
+    return canonical_path(f"/{table.pinned[cover.dataset]}/{key[len(cover.prefix) :]}")
+
+
+def at_origin(request: Request) -> Request:
+    """With the origin's own id for an upload that began at a slave. It knows none that a pool holds."""
+    if (upload := request.query.get("uploadId", "")).startswith(MARK):
+        return replace(request, query=request.query | {"uploadId": upload.removeprefix(MARK).partition("~")[2]})
+    return request
 
 
 def upload_id(cover: Cover, at_slave: str) -> str:
@@ -68,12 +66,13 @@ def upload_id(cover: Cover, at_slave: str) -> str:
 
 
 def _continued(table: Table, request: Request, upload: str) -> Route:
-    """An upload stays where it began, whatever has become of the table. One that began upstream has a plain id."""
-    dataset, _, at_slave = upload.removeprefix(MARK).partition("~")
+    """An upload stays at the slave for as long as its grant lasts. One that began upstream has a plain id."""
+    dataset = upload.removeprefix(MARK).partition("~")[0]
     cover = table.names.covers.get(dataset)
     if not (cover and cover.bucket == request.bucket and request.key[:-1].startswith(cover.prefix)):
         raise NoSuchUpload
-    return Route(_renamed(table, replace(request, query=request.query | {"uploadId": at_slave}), cover), cover)
+    granted = request.signed and (not table.has_identity or table.pools.find(request.bucket, request.key[:-1]))
+    return Route(_renamed(table, at_origin(request), cover) if granted else None, cover)
 
 
 def _keeps_a_folder(table: Table, request: Request) -> bool:

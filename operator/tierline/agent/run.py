@@ -5,24 +5,31 @@ import resource
 import signal
 import socket
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from urllib.parse import urlsplit
+
+from msgspec import DecodeError, json
 
 from tierline.agent.cache import Cache
 from tierline.agent.environment import Environment
 from tierline.agent.mounts import Mounts, serve_mounts
+from tierline.agent.objects import Objects
 from tierline.agent.router import Router
 from tierline.agent.server import Server
+from tierline.agent.settings import Settings
 from tierline.agent.shortcut import Shortcut
 from tierline.agent.upstream import Upstream
 from tierline.api.names import RPC_PORT
-from tierline.blocking_http.signer import Keys
+from tierline.messages.agent import Routes
 from tierline.rpc.address import join_address
 from tierline.runtime.heap import tune_for_streaming
 from tierline.runtime.logs import log_as_json
 from tierline.s3.limits import Timeouts
+from tierline.s3.signer import Keys
 
 _REQUIRED = ("TIERLINE_ENDPOINT", "TIERLINE_ACCESS_KEY_ID", "TIERLINE_SECRET_ACCESS_KEY")
 
@@ -34,18 +41,37 @@ def _cache_of(environment: Environment) -> tuple[str, str, str]:
     return endpoint, key_id, key
 
 
+@dataclass(frozen=True)
+class Options:
+    slave_rpc: str | None = None
+    datasets: Sequence[str] = ()
+    routes: str = "{}"
+    state: Path | None = None
+
+
+def _settings_of(environment: Environment, options: Options) -> Settings:
+    endpoint, key_id, key = _cache_of(environment)
+    try:
+        routes = json.decode(options.routes, type=Routes)
+    except DecodeError as error:
+        raise ValueError(f"--routes is not a table: {error}") from None
+    slave = options.slave_rpc or join_address(urlsplit(endpoint).hostname or "", RPC_PORT)
+    others = environment.get("TIERLINE_MASTER"), environment.get("TIERLINE_PREFETCHER")
+    return Settings(endpoint, Keys(key_id, key), slave, *others, frozenset(options.datasets), routes, options.state)
+
+
 @contextmanager
-def run_agent(listener: socket.socket, variables: Mapping[str, str], slave_rpc: str | None) -> Iterator[None]:
+def run_agent(listener: socket.socket, variables: Mapping[str, str], options: Options) -> Iterator[None]:
     """Serve for the length of the block. Leaving it lets the requests under way finish."""
     environment = Environment(variables)
-    endpoint, key_id, key = _cache_of(environment)
+    settings = _settings_of(environment, options)
     own = urlsplit(environment.s3_endpoint).netloc
     if own == join_address(*listener.getsockname()[:2]):
         raise ValueError(f"the agent's own S3 endpoint is {own}, where it listens itself; give it the job's former one")
     upstream = Upstream(environment)
-    rpc = slave_rpc or join_address(urlsplit(endpoint).hostname or "", RPC_PORT)
-    cache = Cache(endpoint, rpc, Keys(key_id, key), upstream)
-    server, stop = Server(Router(cache, upstream).answer, Shortcut(cache), upstream.tally), threading.Event()
+    cache = Cache(settings, upstream)
+    objects = Objects(cache, upstream)
+    server, stop = Server(Router(objects).answer, Shortcut(objects), upstream.tally), threading.Event()
     # Loopback has no congestion, and where the node's default is BBR, its pacing takes a third of the CPU.
     with suppress(OSError):
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
@@ -59,7 +85,7 @@ def run_agent(listener: socket.socket, variables: Mapping[str, str], slave_rpc: 
         stop.set()
 
 
-def run_until_signalled(listener: socket.socket | None, slave_rpc: str | None, mounts: Mounts) -> None:
+def run_until_signalled(listener: socket.socket | None, options: Options, mounts: Mounts) -> None:
     """With no listener it serves only the mounts."""
     log_as_json("agent")
     tune_for_streaming()
@@ -69,7 +95,7 @@ def run_until_signalled(listener: socket.socket | None, slave_rpc: str | None, m
     signal.pthread_sigmask(signal.SIG_BLOCK, endings)
     with ExitStack() as serving:
         if listener:
-            serving.enter_context(run_agent(listener, os.environ, slave_rpc))
+            serving.enter_context(run_agent(listener, os.environ, options))
         if mounts.urls:
             end = partial(os.kill, os.getpid(), signal.SIGTERM)
             serving.enter_context(serve_mounts(mounts, *_cache_of(Environment(os.environ)), lost=end))

@@ -153,5 +153,12 @@ def _respond(wire: Wire, response: Response, method: bytes, reusable: bool) -> N
         head += b"Connection: close\r\n"
     if status in (204, 304) or (method == b"HEAD" and length is None):
         wire.sock.sendall(head + b"\r\n")
-    else:
+        return
+    try:
         send(wire, head + framing(length), b"" if method == b"HEAD" else response.body, length)
+    except BodyBroke as error:
+        if not (response.resume and error.left):
+            raise
+        response.close()
+        with closing(response.resume(error.left)) as rest:
+            send(wire, b"", rest.body, rest.length)

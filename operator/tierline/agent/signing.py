@@ -7,9 +7,10 @@ from functools import lru_cache
 from tierline.agent.client import Client
 from tierline.agent.messages import Request, Response
 from tierline.blocking_http.connection import header_lines
-from tierline.blocking_http.signer import PAYLOAD_HASH, Keys, Signer
+from tierline.s3.chunked import SignatureChain, parse_trailers
 from tierline.s3.errors import IncompleteBody, InvalidRequest
-from tierline.s3.sigv4 import ALGORITHM, EMPTY_HASH, UNSIGNED, SigningKey, canonical_query, sha256_hex
+from tierline.s3.signer import PAYLOAD_HASH, Keys, Signer, canonical_path
+from tierline.s3.sigv4 import EMPTY_HASH, UNSIGNED, canonical_query, sha256_hex
 
 _SIGNED_CHUNKS = b"STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
 # A chunk's signature comes before its bytes, so a chunk is held whole. SDKs send at most 1 MiB.
@@ -21,24 +22,27 @@ _TRAILER_SIGNATURE = re.compile(rb"(x-amz-trailer-signature: ?)[0-9a-f]{64}", re
 _signer = lru_cache(maxsize=32)(Signer)
 
 
-def send_signed(client: Client, request: Request, keys: Keys | None, region: str) -> Response:
-    """With no `keys` it goes unsigned."""
-    path, headers, body = client.base + request.path, request.headers, request.body
+def send_signed(
+    client: Client, request: Request, keys: Keys | None, region: str, service: str = "s3", virtual: bool = False
+) -> Response:
+    """With no `keys` it goes unsigned. If `virtual`, the client's host names the bucket."""
+    path = client.base + (canonical_path(f"/{request.key}") if virtual else request.path)
+    headers, body = request.headers, request.body
     query = canonical_query(request.query.items()) if request.query else b""
     if keys:
         # The body is not changed, so the job's own hash of it still guards it to the end.
-        lines, signature, moment = _signer(keys, region, client.host).sign(
+        lines, signature, moment = _signer(keys, region, client.host, service).sign(
             request.method, path, query, headers, EMPTY_HASH if request.length == 0 else UNSIGNED
         )
         if not isinstance(body, bytes) and headers.get(PAYLOAD_HASH, b"").startswith(_SIGNED_CHUNKS):
-            body = _resigned(body, moment.key, moment.stamp, signature)
+            body = _resigned(body, SignatureChain(moment.key, moment.stamp, signature))
     else:
         lines = header_lines(headers)
     target = path + b"?" + query if query else path
     return client.request(request.method, target, lines, body, request.length, request.expects_continue)
 
 
-def _resigned(body: Iterable[bytes], key: SigningKey, stamp: bytes, previous: bytes) -> Iterator[bytes]:
+def _resigned(body: Iterable[bytes], chain: SignatureChain) -> Iterator[bytes]:
     """Only the signatures change, so the length stays."""
     pieces, held = iter(body), bytearray()
 
@@ -55,16 +59,14 @@ def _resigned(body: Iterable[bytes], key: SigningKey, stamp: bytes, previous: by
         del held[: line.end()]
         fill(size + 2 if size else _MAX_TRAILERS)
         data = bytes(held[:size])
-        previous = key.sign(stamp, b"\n".join((previous, EMPTY_HASH, sha256_hex(data))), ALGORITHM + b"-PAYLOAD")
+        signature = chain.sign_chunk(sha256_hex(data))
         if not size:
             break
         if held[size : size + 2] != b"\r\n":
             raise IncompleteBody("a chunk of the aws-chunked body is not as long as its size")
         del held[: size + 2]
-        yield b"%s%s\r\n%s\r\n" % (line[1], previous, data)
+        yield b"%s%s\r\n%s\r\n" % (line[1], signature, data)
     if len(held) >= _MAX_TRAILERS:
         raise InvalidRequest("the aws-chunked body has too many trailers")
-    pairs = (trailer.partition(b":") for trailer in _TRAILER_SIGNATURE.sub(b"", held).splitlines() if trailer)
-    trailers = b"".join(sorted(b"%s:%s\n" % (name.strip().lower(), value.strip()) for name, _, value in pairs))
-    last = key.sign(stamp, previous + b"\n" + sha256_hex(trailers), ALGORITHM + b"-TRAILER")
-    yield b"%s%s\r\n%s" % (line[1], previous, _TRAILER_SIGNATURE.sub(rb"\g<1>" + last, held))
+    last = chain.sign_trailers(parse_trailers(bytes(held).splitlines())[0])
+    yield b"%s%s\r\n%s" % (line[1], signature, _TRAILER_SIGNATURE.sub(rb"\g<1>" + last, held))

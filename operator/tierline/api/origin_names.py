@@ -55,6 +55,7 @@ class OriginNames:
         self._by_bucket: defaultdict[str, list[Cover]] = defaultdict(list)
         for cover in sorted(self.covers.values(), key=lambda cover: -len(cover.prefix)):
             self._by_bucket[cover.bucket].append(cover)
+        self._by_prefix = {(one.bucket, one.prefix): one for one in reversed(self.covers.values())}
         self._conflicts = {bucket: _conflict(covers) for bucket, covers in self._by_bucket.items()}
 
     @staticmethod
@@ -80,8 +81,10 @@ class OriginNames:
 
     def find(self, bucket: str, key: str) -> Cover | None:
         """The longest prefix wins."""
-        for cover in self._by_bucket.get(bucket, ()):
-            if key.startswith(cover.prefix):
+        end = len(key) if bucket in self._by_bucket else -1
+        while end >= 0:
+            end = key.rfind("/", 0, end)
+            if cover := self._by_prefix.get((bucket, key[: end + 1])):
                 return cover
         return None
 

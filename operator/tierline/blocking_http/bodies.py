@@ -14,6 +14,9 @@ _CHUNK_SIZE = re.compile(rb"([0-9a-fA-F]{1,15})[ \t]*(;.*)?").fullmatch
 class BodyBroke(ConnectionError):
     """The side that a body comes from failed, as against the side that it goes to."""
 
+    # How many bytes were not passed on, if the length was known.
+    left: int | None = None
+
 
 class Body:
     """One that is still on its wire. With no length and no chunks, it ends with the connection."""
@@ -86,8 +89,14 @@ def send(wire: Wire, head: bytes, content: Content, length: int | None) -> None:
         wire.sock.sendall(head + content)
     elif not (isinstance(content, Body) and content.splice(wire, head)):
         wire.sock.sendall(head)
-        for piece in filter(None, content):
-            wire.sock.sendall(piece if length is not None else b"%x\r\n%s\r\n" % (len(piece), piece))
+        sent = 0
+        try:
+            for piece in filter(None, content):
+                wire.sock.sendall(piece if length is not None else b"%x\r\n%s\r\n" % (len(piece), piece))
+                sent += len(piece)
+        except BodyBroke as error:
+            error.left = None if length is None else length - sent
+            raise
         if length is None:
             wire.sock.sendall(b"0\r\n\r\n")
 
@@ -116,5 +125,8 @@ def splice(source: Wire, target: Wire, left: int) -> None:
             left -= held
             while held:
                 held -= os.splice(out, target.sock.fileno(), held)
+    except BodyBroke as error:
+        error.left = left
+        raise
     finally:
         return_pipe(pipe, empty=not held)

@@ -42,6 +42,8 @@ class Routes(Struct, frozen=True):
     # In seconds, where it is above zero.
     max_staleness: dict[str, float] = {}
     cached_listings: list[str] = []
+    # For how many seconds from the request no other pool begins to buffer. Zero promises nothing.
+    lease: float = 0.0
 
     @staticmethod
     def of(namespace: str, specs: Mapping[str, DatasetSpec], buffered: Collection[str]) -> "Routes":

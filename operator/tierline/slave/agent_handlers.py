@@ -37,7 +37,9 @@ class AgentHandlers:
 
     async def list_pinned(self, request: Listing) -> Page:
         dataset = self._slave.datasets.get(PinnedNames(self._slave.backend).dataset_of(request.dataset))
-        return await dataset.list_page(request.prefix, request.delimiter, request.after, min(request.limit, MAX_KEYS))
+        return await dataset.list_for_client(
+            request.prefix, request.delimiter, request.after, min(request.limit, MAX_KEYS)
+        )
 
     async def settle(self, request: Written) -> Empty:
         config = self._config.current.datasets.get(request.dataset)
@@ -46,6 +48,5 @@ class AgentHandlers:
         return Empty()
 
     async def invalidate(self, request: Written) -> Empty:
-        self._slave.datasets.forget(request.dataset, request.keys)
-        await asyncio.gather(*(self._slave.lease.invalidate(request.dataset, key, None) for key in request.keys))
+        await self._slave.backend.forget_everywhere(request.dataset, request.keys)
         return Empty()

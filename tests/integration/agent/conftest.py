@@ -31,12 +31,13 @@ def processes(s3_server, tmp_path_factory):
                 "sales": dataset("sales/"),
                 "drafts": dataset("sales/drafts/", access="ReadWrite"),
                 "results": dataset("out/results/", access="ReadWrite", burstBufferPool=NAME),
+                "strict": dataset("strict/", access="ReadWrite", maxStaleness="0s"),
                 "elsewhere": dataset("", other, s3_server.url),
             }
         )
         parts.enter_context(stack)
         parts.enter_context(pool)
-        agent = parts.enter_context(Agent(stack.slaves[0], relay.url))
+        agent = parts.enter_context(Agent(stack.slaves[0], relay.url, datasets=["sales", "drafts"]))
         agent.s3.put_object(Bucket=lake, Key="out/results/first", Body=b"")  # the pool now probes the origin
         eventually(lambda: "not been tried" not in str(pool.summary().reports))
         agent.s3.delete_object(Bucket=lake, Key="out/results/first")
@@ -56,7 +57,12 @@ class Site:
 
     def hold_flushes(self):
         """Until the test ends, or sets another `action`."""
-        self.action = lambda request: refuse if request.change and request.key.startswith("out/results/") else None
+
+        def is_flush(request):
+            by_daemon = request.header("user-agent") == "tierline"
+            return by_daemon and request.change and request.key.startswith("out/results/")
+
+        self.action = lambda request: refuse if is_flush(request) else None
 
     def from_agent(self):
         """The daemons' own requests say who they are."""

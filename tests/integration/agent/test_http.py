@@ -43,11 +43,12 @@ def test_signed_chunks_are_signed_anew_for_either_destination(site, trailer):
     head = f"{SIGNED}Content-Length: {len(body)}\r\nContent-Encoding: aws-chunked\r\n"
     head += "x-amz-decoded-content-length: 66560\r\nx-amz-content-sha256: STREAMING-AWS4-HMAC-SHA256-PAYLOAD"
     head += "-TRAILER\r\nx-amz-trailer: x-amz-checksum-crc32c\r\n" if trailer else "\r\n"
-    for bucket, key in ((site.lake, f"sales/drafts/{site.name}"), (site.other, site.name)):
-        status, text = exchange(site, f"PUT /{bucket}/{key} HTTP/1.1\r\n{head}", body)
+    places = {"drafts": (site.lake, f"sales/drafts/{site.name}"), site.other: (site.other, site.name)}
+    for name, (bucket, key) in places.items():
+        status, text = exchange(site, f"PUT /{name}/{site.name} HTTP/1.1\r\n{head}", body)
         assert status == 200, text
         assert read(site.origin, bucket, key) == b"a" * 66560
-        assert exchange(site, f"PUT /{bucket}/{key}-2 HTTP/1.1\r\n{head}", body.replace(b"400;", b"399;"))[0] == 400
+        assert exchange(site, f"PUT /{name}/{site.name}-2 HTTP/1.1\r\n{head}", body.replace(b"400;", b"399;"))[0] == 400
         assert site.at_origin(key, bucket) == [key]
 
 
@@ -63,15 +64,16 @@ def test_the_body_is_asked_for_only_if_the_destination_wants_it(site):
 
 
 def test_the_jobs_own_hash_guards_its_body_and_half_a_body_is_never_stored(site):
-    for bucket, key in ((site.lake, f"sales/drafts/{site.name}"), (site.other, site.name)):
+    for bucket in ("drafts", site.other):
+        key = site.name
         head = f"PUT /{bucket}/{key} HTTP/1.1\r\n{SIGNED}Content-Length: 4\r\n"
-        if bucket == site.lake:  # SeaweedFS does not check it
+        if bucket == "drafts":  # SeaweedFS does not check it
             assert exchange(site, f"{head}x-amz-content-sha256: {'0' * 64}\r\n", b"body")[0] == 400
         with connect(site) as sock:
             sock.sendall(f"{head}\r\nbo".encode())
             sock.shutdown(socket.SHUT_WR)
             assert b"IncompleteBody" in reply_of(sock)[1]
-        assert not site.at_origin(key, bucket)
+    assert not site.at_origin(f"sales/drafts/{site.name}") + site.at_origin(site.name, site.other)
 
 
 def test_a_reply_that_breaks_off_breaks_the_jobs_connection(site):
@@ -88,8 +90,8 @@ def test_an_unsigned_request_goes_upstream_unsigned_whatever_its_host(site):
     host = f"Host: {site.stack.slaves[0].endpoint.removeprefix('http://')}\r\n"
     assert exchange(site, f"GET /{site.lake}/sales/{site.name} HTTP/1.1\r\n{host}")[0] == 403
     assert exchange(site, f"GET /sales/{site.name} HTTP/1.1\r\n{host}")[0] == 403
-    [request] = site.seen
-    assert (request.header("authorization"), request.header("host")) == ("", f"127.0.0.1:{site.relay.port}")
+    sent = {(request.header("authorization"), request.header("host")) for request in site.from_agent()}
+    assert sent == {("", f"127.0.0.1:{site.relay.port}")}
 
 
 BAD = {
@@ -139,7 +141,9 @@ def test_plain_reads_take_the_shortcut_and_get_what_the_router_would_give(site, 
 
     # Or a pause of this test would leave the agent with no connection, and it makes one only for the router.
     monkeypatch.setattr("tierline.agent.client._IDLE_SECONDS", 60)
-    with agent_in_process(site.stack.slaves[0], site.relay.url) as s3:
+    with agent_in_process(site.stack.slaves[0], site.relay.url, ["sales"]) as s3:
+        s3.head_object(Bucket=site.lake, Key=plain), s3.head_object(Bucket=site.lake, Key=key)
+        site.seen.clear()  # the origin has allowed both folders
         files = S3FileSystem(
             endpoint_override=s3.meta.endpoint_url, access_key="job", secret_key="job", region="us-east-1"
         )
@@ -167,7 +171,7 @@ def test_a_connection_that_gets_no_thread_is_refused_and_the_next_is_served(site
     def cannot_start(thread):
         raise RuntimeError("can't start new thread")
 
-    with agent_in_process(site.stack.slaves[0], site.relay.url) as s3:
+    with agent_in_process(site.stack.slaves[0], site.relay.url, ["sales"]) as s3:
         address = "127.0.0.1", urlsplit(s3.meta.endpoint_url).port
         with monkeypatch.context() as patch:
             patch.setattr(threading.Thread, "start", cannot_start)

@@ -17,7 +17,7 @@ import pytest
 from botocore.exceptions import ClientError
 from pyarrow.fs import FileType, S3FileSystem
 
-from tests.support.agent import OWN_KEYS, Agent
+from tests.support.agent import OWN_KEYS, Agent, agent_in_process
 from tests.support.clients import read
 from tests.support.origin import KEY_ID, SECRET
 from tests.support.processes import eventually, free_port
@@ -157,7 +157,7 @@ def test_a_profile_gives_keys_and_an_endpoint(site, tmp_path):
     (tmp_path / "config").write_text(f"[profile job]\nservices = own\n{services}")
     files = {"AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "keys"), "AWS_CONFIG_FILE": str(tmp_path / "config")}
     upstream = Upstream(Environment({"AWS_PROFILE": "job", **files}))
-    assert upstream.is_at(site.relay.url)
+    assert upstream.is_at(site.relay.url, "team")
     assert b"ListBucketResult" in upstream.send(Request(b"GET", site.other)).checked().read()
 
 
@@ -200,8 +200,10 @@ def test_tls_is_verified_with_the_pods_bundle_and_goes_through_its_proxy(tmp_pat
 
     with serving(lambda _, body: (200, body), tls) as s3, serving(tunnel) as proxy:
         pod = {"AWS_ENDPOINT_URL": s3, **OWN_KEYS}
-        with pytest.raises(StoreError, match="CERTIFICATE_VERIFY_FAILED"):
+        with pytest.raises(StoreError, match=r"CERTIFICATE_VERIFY_FAILED.*AWS_CA_BUNDLE"):
             Upstream(Environment(pod)).send(put)
+        with pytest.raises(StoreError, match="in the job's image"):
+            Upstream(Environment(pod | {"AWS_CA_BUNDLE": str(tmp_path / "absent")})).send(put)
         pod |= {"AWS_CA_BUNDLE": str(certificate), "HTTPS_PROXY": proxy}
         assert Upstream(Environment(pod | {"NO_PROXY": "127.0.0.1"})).send(put).read() == data
         assert not tunnels
@@ -228,17 +230,25 @@ def test_with_no_endpoint_a_request_goes_to_its_buckets_region():
     assert seen == [("HEAD", "/us-east-2/lake", ""), *[("PUT", "/eu-west-1/lake/a", "eu-west-1")] * 2]
 
 
-SAME = {
-    ("", "https://s3.eu-west-1.amazonaws.com"): True,
-    ("", "https://s3.amazonaws.com"): True,
-    ("https://s3.dualstack.us-east-2.amazonaws.com", "https://s3-eu-west-1.amazonaws.com"): True,
-    ("", "https://s3.cn-north-1.amazonaws.com.cn"): False,
-    ("", "http://store:9000"): False,
-    ("http://Store:80/", "http://store"): True,
-    ("http://store:9000", "https://s3.amazonaws.com"): False,
-}
+@pytest.mark.parametrize("code", ["SecondLevelDomainForbidden", "AccessDenied"])
+def test_an_upstream_that_refuses_a_bucket_in_the_path_gets_it_in_the_host(code):
+    seen = []
+
+    def proxy(handler, _):
+        seen.append(handler.path)
+        return (403, f"<Error><Code>{code}</Code></Error>".encode()) if len(seen) == 1 else (200, b"")
+
+    # By way of a proxy, no name is looked up.
+    with serving(proxy) as url:
+        upstream = Upstream(Environment({"AWS_ENDPOINT_URL": "http://s3.example", "HTTP_PROXY": url, **OWN_KEYS}))
+        for bucket in ("lake", "other"):
+            assert upstream.send(Request(b"PUT", bucket, "a b", body=b".", length=1)).status == 200
+    form = "http://s3.example/{}/a%20b" if code == "AccessDenied" else "http://{}.s3.example/a%20b"
+    assert seen[1:] == [form.format("lake"), form.format("other")]
 
 
-@pytest.mark.parametrize(("own", "datasets"), SAME)
-def test_which_endpoints_are_the_pods_upstream(own, datasets):
-    assert Upstream(Environment({"AWS_ENDPOINT_URL": own})).is_at(datasets) == SAME[own, datasets]
+def test_a_refusal_says_whose_credentials_were_used(site):
+    stranger = {"AWS_ACCESS_KEY_ID": "stranger", "AWS_SECRET_ACCESS_KEY": "unknown"}
+    with agent_in_process(site.stack.slaves[0], site.relay.url, identity=stranger) as s3:  # noqa: SIM117
+        with pytest.raises(ClientError, match=r"InvalidAccessKeyId.*tierline.io/inject: none"):
+            read(s3, site.other, "key")

@@ -20,6 +20,7 @@ from tests.support.agent import Agent, agent_in_process
 from tests.support.clients import read
 from tests.support.processes import eventually, http_get
 from tests.support.relay import lose_reply, until
+from tierline.agent.cache import Cache
 from tierline.messages.agent import ROUTES
 from tierline.rpc.calls import Empty
 from tierline.s3.limits import Timeouts
@@ -39,15 +40,17 @@ def test_an_origins_name_and_the_datasets_own_share_one_cached_copy(site):
     key = f"{site.name}/a b+c%é"
     site.origin.put_object(Bucket=site.lake, Key=f"sales/{key}", Body=DATA, Metadata={"by": "me"})
     assert read(site.s3, site.lake, f"sales/{key}") == DATA
-    assert not site.from_agent()
+    assert {request.method for request in site.from_agent()} <= {"HEAD"}
     site.seen.clear()
     assert read(site.s3, "sales", key) == DATA
     assert read(site.s3, site.lake, f"sales/{key}", Range="bytes=5-9") == DATA[5:10]
-    assert read(site.s3, site.lake, f"sales/{key}", PartNumber=1) == DATA
     head = site.s3.head_object(Bucket=site.lake, Key=f"sales/{key}")
     assert (head["ContentLength"], head["Metadata"]) == (len(DATA), {"by": "me"})
     assert code_of(site.s3.get_object, Bucket=site.lake, Key=f"sales/{key}", IfNoneMatch=head["ETag"]) == "304"
     assert not site.seen
+    part = read(site.origin, site.lake, f"sales/{key}", PartNumber=1)
+    assert read(site.s3, site.lake, f"sales/{key}", PartNumber=1) == part
+    assert [request.method for request in site.from_agent()] == ["GET"]
     assert code_of(site.s3.get_object, Bucket=site.lake, Key="sales/missing") == "NoSuchKey"
 
 
@@ -63,12 +66,12 @@ def test_all_else_goes_upstream_even_a_bucket_that_a_dataset_has_at_another_endp
     assert site.other in [bucket["Name"] for bucket in site.s3.list_buckets()["Buckets"]]
 
 
-def test_a_datasets_own_name_never_goes_upstream(site):
+def test_a_granted_name_never_goes_upstream(site):
     assert code_of(site.s3.put_object, Bucket="sales", Key="new", Body=DATA) == "AccessDenied"
     assert code_of(site.s3.get_bucket_policy, Bucket="sales") == "NotImplemented"
     site.s3.put_object(Bucket="drafts", Key=site.name, Body=b"draft")
-    assert read(site.s3, site.lake, f"sales/drafts/{site.name}") == b"draft"
     assert not site.from_agent()
+    assert read(site.s3, site.lake, f"sales/drafts/{site.name}") == b"draft"
 
 
 def test_a_write_to_a_read_only_dataset_goes_upstream_and_every_slave_sees_it(site):
@@ -152,7 +155,8 @@ def test_copies_between_any_two_destinations_see_unflushed_writes(site):
             assert (got["Body"].read(), got["ContentType"]) == (b"from %d" % number, "a/b")
             assert got["ETag"].strip('"') == made["ETag"].strip('"')
             assert {name.lower() for name in got["Metadata"]} == {"n"}
-    assert not site.at_origin(f"out/results/{site.name}")
+    # That from another bucket is the origin's own.
+    assert site.at_origin(f"out/results/{site.name}") == [f"out/results/{site.name} copy 1"]
 
     across = {"Bucket": site.other, "Key": f"{site.name}-2", "CopySource": "/".join(places[0])}
     assert code_of(site.s3.copy_object, **across, CopySourceIfMatch='"other"') == "PreconditionFailed"
@@ -181,11 +185,13 @@ def test_a_batch_delete_is_split_and_answered_as_one(site):
     reply = site.s3.delete_objects(Bucket=site.lake, Delete={"Objects": [{"Key": key} for key in keys]})
     assert (sorted(one["Key"] for one in reply["Deleted"]), reply.get("Errors")) == (sorted(keys), None)
     assert {code_of(site.s3.head_object, Bucket=site.lake, Key=key) for key in keys} == {"404"}
-    assert [request.body.count(b"<Key>") for request in site.from_agent() if request.method == "POST"] == [2]
+    assert [request.body.count(b"<Key>") for request in site.from_agent() if request.method == "POST"] == [3]
 
     site.action = lambda request: lose_reply if request.method == "POST" else None
     reply = site.s3.delete_objects(Bucket=site.lake, Delete={"Objects": [{"Key": key} for key in keys], "Quiet": True})
-    assert [(one["Key"], one["Code"]) for one in reply["Errors"]] == [(keys[n], "ServiceUnavailable") for n in (0, 3)]
+    assert [(one["Key"], one["Code"]) for one in reply["Errors"]] == [
+        (keys[n], "ServiceUnavailable") for n in (0, 1, 3)
+    ]
     assert "Deleted" not in reply
 
 
@@ -250,7 +256,7 @@ def test_a_presigned_url_works_until_it_expires(site, version):
     for bucket, key in ((site.lake, f"sales/{site.name}"), (site.other, site.name)):
         site.origin.put_object(Bucket=bucket, Key=key, Body=b"text")
         assert http_get(signer.generate_presigned_url("get_object", {"Bucket": bucket, "Key": key})) == "text"
-    assert len(site.from_agent()) == 1
+    assert [request.method for request in site.from_agent()].count("GET") == 1
     brief = signer.generate_presigned_url("get_object", {"Bucket": bucket, "Key": key}, ExpiresIn=1)
 
     def has_expired():
@@ -270,41 +276,7 @@ def test_a_write_whose_reply_is_lost_is_not_sent_again_and_is_still_forgotten(si
     assert code_of(site.s3.put_object, **where, Body=b"new") == "ServiceUnavailable"
     assert read(site.s3, *where.values()) == b"new"
     assert code_of(site.s3.delete_object, **where) == "ServiceUnavailable"
-    assert [request.change for request in site.from_agent()] == ["put", "put", "delete"]
-
-
-def test_with_no_slave_only_reads_of_read_only_datasets_go_upstream(site):
-    slave, key = site.stack.slaves[0], f"sales/{site.name}"
-    for name in (key, f"sales/drafts/{site.name}"):
-        site.origin.put_object(Bucket=site.lake, Key=name, Body=b"there")
-    slave.stop()
-    try:
-        assert read(site.s3, site.lake, key) == b"there"
-        assert site.s3.list_objects_v2(Bucket=site.lake, Prefix=key)["KeyCount"] == 1
-        site.s3.put_object(Bucket=site.other, Key=site.name, Body=b"")
-        site.seen.clear()
-        refusals = {
-            code_of(site.s3.get_object, Bucket=site.lake, Key=f"sales/drafts/{site.name}"),
-            code_of(site.s3.get_object, Bucket="sales", Key=site.name),
-            code_of(site.s3.list_objects_v2, Bucket=site.lake, Prefix="out/"),
-            code_of(site.s3.put_object, Bucket=site.lake, Key=key, Body=b"new"),
-            code_of(site.s3.put_object, Bucket=site.lake, Key=f"out/results/{site.name}", Body=b"new"),
-        }
-        with Agent(slave, site.relay.url, ready="live") as new:
-            refusals.add(code_of(new.s3.get_object, Bucket=site.other, Key=site.name))  # it has no table
-            assert (refusals, site.from_agent()) == ({"ServiceUnavailable"}, [])
-            slave.start()
-            assert eventually(lambda: read(new.s3, "sales", site.name), retry=(ClientError,)) == b"there"
-            assert new.stop() == 0
-    finally:
-        if not slave.running:
-            slave.start()
-
-    def is_cached_again():
-        site.seen.clear()
-        return read(site.s3, site.lake, key) and not site.from_agent()
-
-    eventually(is_cached_again)
+    assert [request.change for request in site.from_agent() if request.change] == ["put", "put", "delete"]
 
 
 def test_a_copy_with_no_pool_at_either_end_is_made_by_the_origin(site):
@@ -322,14 +294,14 @@ def test_a_copy_with_no_pool_at_either_end_is_made_by_the_origin(site):
     async def forbid(forward):
         return b"HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\n\r\n"
 
-    # Only the Dataset may read the source.
+    # The Dataset's own right to the source is not the pod's.
     site.action = lambda request: forbid if request.header("x-amz-copy-source") else None
-    site.s3.copy_object(Bucket=site.other, Key=f"{site.name}-2", CopySource=source)
-    assert read(site.origin, site.other, f"{site.name}-2") == DATA
+    assert code_of(site.s3.copy_object, Bucket=site.other, Key=f"{site.name}-2", CopySource=source) == "403"
 
 
 def test_a_table_that_is_out_of_date_never_leads_to_other_objects(site, monkeypatch):
     monkeypatch.setattr("tierline.agent.cache.REFRESH_SECONDS", 3600)
+    monkeypatch.setattr(Cache, "_has_lapsed", lambda _: False)
     slave, datasets = site.stack.slaves[0], site.stack.config["datasets"]
     old, new = f"{site.name}/old/", f"{site.name}/new/"
     site.origin.put_object(Bucket=site.lake, Key=f"{old}a", Body=b"old")
@@ -346,44 +318,65 @@ def test_a_table_that_is_out_of_date_never_leads_to_other_objects(site, monkeypa
 
     move(old)
     with ExitStack() as agents:
-        reader, lister, writer, prober = (
-            agents.enter_context(agent_in_process(slave, site.relay.url)) for _ in range(4)
+        pod = agents.enter_context(agent_in_process(slave, site.relay.url))
+        # These have no identity, so the slave does all for them.
+        reader, lister, writer = (
+            agents.enter_context(agent_in_process(slave, site.relay.url, identity={})) for _ in range(3)
         )
+        assert read(pod, site.lake, f"{old}a") == b"old"
         move(new)
-        assert read(reader, site.lake, f"{old}a") == b"old"
-        assert listed(lister, "list_objects_v2", site.lake, 9, Prefix=old) == [f"{old}a"]
+        assert read(pod, site.lake, f"{old}a") == b"old"
+        assert code_of(reader.get_object, Bucket=site.lake, Key=f"{old}a") == "AccessDenied"
+        assert code_of(lister.list_objects_v2, Bucket=site.lake, Prefix=old) == "AccessDenied"
         assert code_of(writer.put_object, Bucket=site.lake, Key=f"{old}c", Body=b"c") == "ServiceUnavailable"
-        writer.put_object(Bucket=site.lake, Key=f"{old}c", Body=b"c")
+        pod.put_object(Bucket=site.lake, Key=f"{old}c", Body=b"c")
         move(None)
-        assert prober.head_object(Bucket=site.lake, Key=f"{old}a")["ContentLength"] == 3
+        assert pod.head_object(Bucket=site.lake, Key=f"{old}a")["ContentLength"] == 3
     assert site.at_origin(site.name) == [f"{new}a", f"{new}b", f"{old}a", f"{old}c"]
 
 
-def test_a_client_is_kept_waiting_through_a_long_completion_upstream(site, monkeypatch):
+def test_a_slow_completions_spaces_reach_the_job_and_its_result_waits_for_the_slaves(site):
+    where = {"Bucket": site.lake, "Key": f"sales/{site.name}"}
+
+    async def slowly(forward):
+        """As S3 answers one that takes long."""
+        head, _, text = (await forward()).partition(b"\r\n\r\n")
+        declaration, _, result = text.partition(b"?>")
+        pieces = (declaration + b"?>", b"  ", result[:9], result[9:], b"")
+        chunks = b"".join(b"%x\r\n%s\r\n" % (len(piece), piece) for piece in pieces)
+        return head.split(b"\r\n")[0] + b"\r\nx-amz-version-id: 7\r\nTransfer-Encoding: chunked\r\n\r\n" + chunks
+
+    site.s3.put_object(**where, Body=b"old")
+    assert read(site.stack.slaves[1].s3, "sales", site.name) == b"old"
+    upload = where | {"UploadId": site.s3.create_multipart_upload(**where)["UploadId"]}
+    parts = [{"PartNumber": 1, "ETag": site.s3.upload_part(**upload, PartNumber=1, Body=b"new")["ETag"]}]
+    site.action = lambda request: slowly if request.change == "complete" else None
+    done = site.s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
+    assert (done["Key"], done["VersionId"]) == (where["Key"], "7")
+    assert read(site.stack.slaves[1].s3, "sales", site.name) == b"new"
+
+
+def test_a_client_is_kept_waiting_through_a_long_copy_that_the_agent_carries(site, monkeypatch):
     monkeypatch.setattr(Timeouts, "silence", 0.05)
-    where, has_begun = {"Bucket": site.lake, "Key": f"sales/{site.name}"}, threading.Event()
+    has_begun = threading.Event()
 
     async def slowly(forward):
         await until(has_begun)
         return await forward()
 
-    def complete(etag):
+    def copy_of(source):
         """The origin does not answer before the client has the start of its reply."""
         has_begun.clear()
-        url = s3.generate_presigned_url("complete_multipart_upload", upload, HttpMethod="POST")
-        parts = f"<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>{etag}</ETag></Part>"
-        with closing(HTTPConnection(urlsplit(url).netloc, timeout=30)) as connection:
-            connection.request("POST", f"/{url.split('/', 3)[3]}", f"{parts}</CompleteMultipartUpload>")
+        headers = {"Authorization": "any", "x-amz-copy-source": f"drafts/{source}"}
+        with closing(HTTPConnection(urlsplit(s3.meta.endpoint_url).netloc, timeout=30)) as connection:
+            connection.request("PUT", f"/{site.other}/{site.name}", headers=headers)
             reply = connection.getresponse()
             has_begun.set()
             return parse(reply.read())
 
-    with agent_in_process(site.stack.slaves[0], site.relay.url) as s3:
-        s3.put_object(**where, Body=b"old")
-        assert read(s3, *where.values()) == b"old"
-        upload = where | {"UploadId": s3.create_multipart_upload(**where)["UploadId"]}
-        part = s3.upload_part(**upload, PartNumber=1, Body=b"new")
-        site.action = lambda request: slowly if request.change == "complete" else None
-        assert complete("0" * 32).findtext("Code") == "InvalidPart"
-        assert complete(part["ETag"]).tag == "CompleteMultipartUploadResult"
-        assert read(s3, *where.values()) == b"new"
+    site.s3.put_object(Bucket="drafts", Key=site.name, Body=b"text")
+    with agent_in_process(site.stack.slaves[0], site.relay.url, ["drafts"]) as s3:
+        site.action = lambda request: slowly if site.name in request.key else None
+        assert copy_of(f"{site.name}-missing").findtext("Code") == "NoSuchKey"
+        assert copy_of(site.name).tag == "CopyObjectResult"
+    assert read(site.origin, site.other, site.name) == b"text"

@@ -7,15 +7,24 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tierline.agent.messages import request_of
-from tierline.agent.routing import plain_read_path, route_of
+from tierline.agent.rights import Rights
+from tierline.agent.routing import route_of
 from tierline.agent.shortcut import Shortcut
 from tierline.agent.table import Table
 from tierline.api.origin_names import Cover
 from tierline.messages.agent import Routes
 
 COVERS = [Cover("outer", "http://s3", "lake", "a/"), Cover("inner", "http://s3", "lake", "a/b/")]
-ROUTES = Routes(buckets=["outer", "inner"], writable=[], buffered=[], covers=COVERS)
-TABLE = Table(ROUTES, SimpleNamespace(has_identity=True, is_at=lambda _: True))
+COVERS += [Cover("strict", "http://s3", "lake", "s/")]
+ROUTES = Routes("team", ["outer", "inner", "strict"], COVERS, pooled=["outer", "inner"])
+TABLE = Table(ROUTES, SimpleNamespace(has_identity=True, is_at=lambda *_: True), ["outer"])
+
+
+def shortcut(take=None, answers=True):
+    cache = SimpleNamespace(client=SimpleNamespace(pool=SimpleNamespace(take=take)), table=TABLE, answers=answers)
+    return Shortcut(SimpleNamespace(cache=cache, rights=Rights()))
+
+
 PIECES = st.sampled_from([b"a/", b"b/", b"c", b"/", b".", b"..", b"%2E", b"%2f", b"%3D", b"%", b"%C3%A9", b"%ff", b"~"])
 
 
@@ -26,15 +35,19 @@ PIECES = st.sampled_from([b"a/", b"b/", b"c", b"/", b".", b"..", b"%2E", b"%2f",
 @example(b"lake", b"a/", [b"%2E", b"%2E", b"/", b"c"])
 def test_the_path_is_the_routers(bucket, start, pieces):
     key = start + b"".join(pieces) or b"c"
-    if path := plain_read_path(TABLE, bucket, key):
-        assert path == route_of(TABLE, request_of(b"GET", b"/%s/%s" % (bucket, key), {}, None)).cached.path
+    if found := shortcut().route(bucket, key):
+        assert (
+            found[0]
+            == route_of(
+                TABLE, request_of(b"GET", b"/%s/%s" % (bucket, key), {b"authorization": b"any"}, None)
+            ).cached.path
+        )
 
 
 def is_taken(head, answers=True):
     """Whether it gets as far as asking for a connection."""
     asked = []
-    client = SimpleNamespace(pool=SimpleNamespace(take=asked.append))
-    Shortcut(SimpleNamespace(client=client, signer=None, table=TABLE, answers=answers)).answer(None, head)
+    shortcut(asked.append, answers).answer(None, head)
     return bool(asked)
 
 
@@ -45,6 +58,8 @@ OTHERS = {
     "a version": PLAIN.replace(b"key", b"key?versionId=1"),
     "an old protocol": PLAIN.replace(b"1.1", b"1.0"),
     "not covered": PLAIN.replace(b"/a/", b"/z/"),
+    "for the origin to decide": PLAIN.replace(b"/a/", b"/s/"),
+    "a name with no grant": PLAIN.replace(b"/lake/", b"/inner/"),
     "two ranges": PLAIN + b"\r\nrange: bytes=2-3",
     "a date's condition": PLAIN + b"\r\nIf-Modified-Since: now",
     "an encryption key": PLAIN + b"\r\nx-amz-server-side-encryption-customer-key: k",

@@ -35,7 +35,7 @@ def agent(
     ] = Path(AGENT_FOLDER),
     staging_size: Annotated[str, typer.Option(help="How much those files may hold in all.")] = DEFAULT_STAGING,
 ) -> None:
-    """Run a pod's agent: Datasets' keys go to the cache, and all else where it would have gone.
+    """Run a pod's agent: the job's S3 requests go where they would have gone, and the cache brings what bytes it can.
 
     It also serves the pod's mounts.
     """
@@ -49,9 +49,10 @@ def agent(
     # Before the imports, so that the job can start meanwhile.
     with address.listen(listen) if s3 else nullcontext() as listener:
         from tierline.agent.mounts import Mounts
-        from tierline.agent.run import run_until_signalled
+        from tierline.agent.run import Options, run_until_signalled
 
-        run_until_signalled(listener, slave_rpc, Mounts(mount or [], mounts_dir, parse_size(staging_size)))
+        options = Options(slave_rpc, dataset or [], routes, state_dir)
+        run_until_signalled(listener, options, Mounts(mount or [], mounts_dir, parse_size(staging_size)))
 
 
 def _is_loopback(host: str) -> bool:

@@ -8,9 +8,9 @@ from botocore.credentials import Credentials
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tierline.blocking_http import signer
 from tierline.blocking_http.connection import header_lines, parse_headers
-from tierline.blocking_http.signer import Keys, Signer, canonical_path
+from tierline.s3 import signer
+from tierline.s3.signer import Keys, Signer, canonical_path
 from tierline.s3.sigv4 import UNSIGNED
 
 HOST = "[fe80::1%25eth0]:9000"
