@@ -4,10 +4,13 @@ import asyncio
 import hashlib
 import math
 import time
+from bisect import bisect_left
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from typing import TYPE_CHECKING, cast
+
+from msgspec.structs import replace
 
 from tierline.api.origin_names import OriginNames
 from tierline.bounded_map import BoundedMap
@@ -144,11 +147,28 @@ class Dataset:
         self._note_sizes(page.objects)
         return page
 
-    async def list_for_client(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
-        if self.config.spec.cache_listings:
-            oldest = self.metadata.trusted_since(time.monotonic())
-            return await self._listings.page(self._show, oldest, prefix, delimiter, after, limit)
-        return await self._show(prefix, delimiter, after, limit)
+    async def list_for_client(
+        self, prefix: str, delimiter: str, after: str, limit: int, nested: "Sequence[tuple[str, Dataset]]"
+    ) -> Page:
+        """`nested` has the Datasets that lie inside the listing, each with its folder in this one."""
+
+        async def show(prefix: str, delimiter: str, after: str, limit: int) -> Page:
+            page = await self.list_page(prefix, delimiter, after, limit)
+            self._note_shown(page.objects)
+            keys = [info.key for info in page.objects]
+            for folder, inner in nested:
+                if inner.metadata.max_staleness:
+                    start, stop = bisect_left(keys, folder), bisect_left(keys, folder[:-1] + "0")  # "0" follows "/"
+                    theirs = [replace(info, key=info.key[len(folder) :]) for info in page.objects[start:stop]]
+                    inner.metadata.confirm(theirs, sent=-math.inf)
+                    inner._note_shown(theirs)
+            return page
+
+        everyone = [self, *(inner for _, inner in nested)]
+        if not all(dataset.config.spec.cache_listings for dataset in everyone):
+            return await show(prefix, delimiter, after, limit)
+        oldest = max(dataset.metadata.trusted_since(time.monotonic()) for dataset in everyone)
+        return await self._listings.page(show, oldest, prefix, delimiter, after, limit)
 
     def forget(self, key: str) -> None:
         self.metadata.forget(key)
@@ -177,11 +197,9 @@ class Dataset:
         known = self.metadata.last_known(info.key)
         return known is not None and (known.etag, known.size) == (info.etag, info.size)
 
-    async def _show(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
-        page = await self.list_page(prefix, delimiter, after, limit)
-        for info in page.objects:
+    def _note_shown(self, objects: Sequence[ObjectInfo]) -> None:
+        for info in objects:
             self._shown.put(hash(info.key), hash(info.etag))
-        return page
 
     async def _list(self, prefix: str, delimiter: str, after: str, limit: int) -> tuple[Page, int]:
         await self._routing.check(self.name)
@@ -249,6 +267,19 @@ class Datasets:
             raise ServiceUnavailable(self._problems[name])
         namespace = self._daemon.config.current.namespace
         raise NoSuchBucket(f"there is no Dataset named {name} in the namespace {namespace}")
+
+    def nested_in(self, outer: Dataset, prefix: str) -> list[tuple[str, Dataset]]:
+        """The Datasets in folders below that prefix of it, each with its folder."""
+        if not (own := self.origin_names.covers.get(outer.name)):
+            return []
+        return [
+            (cover.prefix[len(own.prefix) :], self.open[name])
+            for name, cover in self.origin_names.covers.items()
+            if (cover.endpoint, cover.bucket) == (own.endpoint, own.bucket)
+            and cover.prefix.startswith(own.prefix + prefix)
+            and cover.prefix != own.prefix
+            and name in self.open
+        ]
 
     def configure(self, config: Config) -> None:
         before = self._origins()

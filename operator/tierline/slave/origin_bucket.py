@@ -13,7 +13,6 @@ from msgspec.structs import replace
 from tierline.api.origin_names import Cover, OriginNames
 from tierline.s3.backend import Bucket, OriginObject, at_origin, look_up
 from tierline.s3.wants import CURRENT, Want
-from tierline.slave.origin_listing import list_covered
 from tierline.store import ALWAYS, Attributes, Body, Checksum, Chunk, Condition, ObjectInfo, OpenUpload, Page, Part
 from tierline.store.errors import AccessDenied, NoSuchKey
 
@@ -53,7 +52,7 @@ class OriginBucket:
 
     async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
         if outer := self._names.find(self._name, prefix):
-            return await list_covered(self._names, self._bucket_of, outer, prefix, delimiter, after, limit)
+            return await self._list_covered(outer, prefix, delimiter, after, limit)
         below = self._names.below(self._name, prefix)
         if below and delimiter == "/" and prefix[-1:] in ("", "/") and limit <= _PROBE_LIMIT and not after:
             # It is marked as cut short, so whoever wants the whole listing asks on and is refused.
@@ -117,6 +116,16 @@ class OriginBucket:
         if self._leads_to_datasets(key):
             return None
         return at_origin(*self._route(key, writing), version, writing)
+
+    async def _list_covered(self, cover: Cover, prefix: str, delimiter: str, after: str, limit: int) -> Page:
+        """A Dataset's listing has all that the Datasets inside it have, so it is the only one to ask."""
+        root = cover.prefix
+        if after > root and not after.startswith(root):
+            return Page([], [])
+        after = after[len(root) :] if after > root else ""
+        page = await self._bucket_of(cover).list_page(prefix[len(root) :], delimiter, after, limit)
+        objects = [replace(info, key=root + info.key) for info in page.objects]
+        return Page(objects, [root + name for name in page.prefixes], None if page.last is None else root + page.last)
 
     def _bucket_of(self, cover: Cover) -> Bucket:
         return self._open(cover.dataset)

@@ -174,7 +174,8 @@ class CachedBucket:
         return self._backend.reader.read(FetchContext(self.dataset, info, self._caller), start, stop)
 
     async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
-        return await self.dataset.list_for_client(prefix, delimiter, after, limit)
+        nested = self._backend.datasets.nested_in(self.dataset, prefix)
+        return await self.dataset.list_for_client(prefix, delimiter, after, limit, nested)
 
     async def put(
         self,

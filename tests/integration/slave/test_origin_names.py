@@ -54,6 +54,25 @@ def test_a_write_under_any_name_is_seen_under_all_on_every_node(stack, shared_la
     assert [refusal(stack.slaves[0].s3.head_object, Bucket=bucket, Key=key)[0] for bucket, key in names] == [404] * 3
 
 
+def test_a_listing_over_nested_datasets_costs_a_request_a_page_and_their_notes_follow_it(stack, shared_lake):
+    s3, lake = stack.slaves[0].s3, shared_lake.bucket
+    for key in ("a", "eu/listed", "eu0", "z/z"):
+        shared_lake.put(f"top/sales/{key}", b"old")
+    assert read(s3, "europe", "listed") == b"old"
+    shared_lake.put("top/sales/eu/listed", b"new")
+
+    def pages(client, **options):
+        found = client.get_paginator("list_objects_v2").paginate(Bucket=lake, Prefix="top/sales/", MaxKeys=3, **options)
+        return [([one["Key"] for one in page.get("Contents", [])], page.get("CommonPrefixes")) for page in found]
+
+    for options in ({}, {"Delimiter": "/"}, {"StartAfter": "top/sales/eu/"}, {"StartAfter": "top/t"}):
+        shared_lake.link.requests.clear()
+        listed = pages(s3, **options)
+        assert listed == pages(shared_lake.client, **options)
+        assert sum("max-keys=3" in target for _, target in shared_lake.link.requests) <= len(listed)
+    assert read(s3, "europe", "listed") == b"new"
+
+
 def test_nothing_outside_the_datasets_is_answered_or_reaches_the_origin(stack, shared_lake):
     s3, lake = stack.slaves[0].client(**NO_RETRIES), shared_lake.bucket
     shared_lake.put("top/sales-private/key", b"secret")

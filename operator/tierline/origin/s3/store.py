@@ -448,7 +448,7 @@ class S3Origin:
     def _inside(self, name: str, prefix: str) -> str:
         """The name below the Dataset's prefix, or nothing if it is not to be shown."""
         key = name[len(self._prefix) :]
-        return key if name.startswith(self._prefix + prefix) and not key.startswith(PROBE_KEY) else ""
+        return key if name.startswith(self._prefix + prefix) and f"/{PROBE_KEY}" not in f"/{key}" else ""
 
 
 def _past_its_group(after: str, prefix: str, delimiter: str) -> str:
