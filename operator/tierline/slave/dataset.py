@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, cast
 
 from msgspec.structs import replace
 
-from tierline.api.origin_names import OriginNames
+from tierline.api.origin_names import OriginNames, normal_endpoint
 from tierline.bounded_map import BoundedMap
 from tierline.burstbuffer.places import Places
 from tierline.messages.config import Config, DatasetConfig
@@ -20,6 +20,7 @@ from tierline.messages.master import BLOCK_SIZE, Version, block_count
 from tierline.origin import Origin, location_of, open_origin
 from tierline.origin.s3.store import S3Origin
 from tierline.runtime.daemon import Daemon
+from tierline.runtime.key_leases import KeyLeases
 from tierline.runtime.tasks import Tasks
 from tierline.slave import listing_cache
 from tierline.slave.blocks import BlockId
@@ -73,10 +74,17 @@ class Dataset:
         traffic: TrafficCounter,
         tasks: Tasks,
         pages: listing_cache.Pages,
+        daemon: Daemon,
     ) -> None:
         self.name = name
         self.config = config
-        self.origin = cast(Origin, _MeteredOrigin(open_origin(config), name, traffic))
+        origin, s3 = open_origin(config), config.spec.origin.s3
+        self.server = normal_endpoint(s3.endpoint, daemon.config.current.namespace) if s3 else ""
+        if s3:
+            cast(S3Origin, origin).lease = lambda key: KeyLeases(daemon).holding(
+                f"{self.server}/{s3.bucket}/{s3.prefix}{key}"
+            )
+        self.origin = cast(Origin, _MeteredOrigin(origin, name, traffic))
         self.origin_id = origin_id(config)
         # Set if it has a pool, or overlaps a Dataset whose pool may hold writes.
         self.pool: RoutedStore | None = None
@@ -351,7 +359,7 @@ class Datasets:
         else:
             self._retire(name)
             dataset = self.open[name] = Dataset(
-                name, config, self._lease, self._tiers, self._traffic, self._tasks, self._pages
+                name, config, self._lease, self._tiers, self._traffic, self._tasks, self._pages, self._daemon
             )
         dataset.config = config
         dataset.metadata.max_staleness = config.spec.max_staleness

@@ -8,7 +8,6 @@ from urllib.parse import parse_qsl
 
 from msgspec.structs import replace
 
-from tierline.api.origin_names import normal_endpoint
 from tierline.origin.s3.store import CopySource, S3Origin
 from tierline.s3.headers import TAGGING
 from tierline.s3.tagging import Tags
@@ -34,8 +33,7 @@ class OriginObject:
 
     @property
     def server(self) -> str:
-        assert self.dataset.config.spec.origin.s3
-        return normal_endpoint(self.dataset.config.spec.origin.s3.endpoint)
+        return self.dataset.server
 
     @property
     def _origin(self) -> S3Origin:

@@ -9,7 +9,6 @@ import pytest
 
 from tests.integration.origin.stores import MIB, open_dataset
 from tests.support.relay import Relay
-from tierline.messages.config import DatasetConfig
 from tierline.s3 import copies
 from tierline.slave.origin_object import OriginObject
 from tierline.store import Condition, body_of
@@ -43,8 +42,8 @@ def ignores_on_copies(request):
 class Bucket:
     """An origin as `copies` sees a Dataset, which notes the keys that it takes a lease on."""
 
-    def __init__(self, origin, config):
-        self.origin, self.config, self.pool, self.leased = origin, config, None, []
+    def __init__(self, origin):
+        self.origin, self.server, self.pool, self.leased = origin, "server", None, []
         origin.lease = self._lease
 
     def __getattr__(self, name):
@@ -68,7 +67,7 @@ async def site(shared_lake):
         prefix = f"{uuid.uuid4().hex}/"
         dataset = shared_lake.dataset(prefix)
         dataset["spec"]["origin"]["s3"]["endpoint"] = relay.url
-        bucket = Bucket(open_dataset(dataset), DatasetConfig.model_validate(dataset))
+        bucket = Bucket(open_dataset(dataset))
         yield SimpleNamespace(relay=relay, bucket=bucket, lake=shared_lake, prefix=prefix)
         await bucket.close()
 
