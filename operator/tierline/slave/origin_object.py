@@ -8,7 +8,8 @@ from urllib.parse import parse_qsl
 
 from msgspec.structs import replace
 
-from tierline.origin.s3.store import CopySource, S3Origin
+from tierline.origin.s3.copies import CopySource
+from tierline.origin.s3.store import S3Origin
 from tierline.s3.headers import TAGGING
 from tierline.s3.tagging import Tags
 from tierline.slave.dataset import Dataset

@@ -8,31 +8,29 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext, suppress
 from functools import partial
-from typing import NamedTuple
 from urllib.parse import quote
 from weakref import WeakValueDictionary
 from xml.etree.ElementTree import Element
 
 from aiohttp import ClientResponse
-from msgspec.structs import replace
 
-from tierline.bounded_map import BoundedMap
 from tierline.messages.config import DatasetConfig
 from tierline.origin.base import UNGUARDED, Gate, Guard, Traits, open_gate
 from tierline.origin.etags import completed_once
 from tierline.origin.s3 import tags
 from tierline.origin.s3.checksums import OriginChecksums, checksum_in
-from tierline.origin.s3.conditions import QUOTES, Change, OriginConditions, Way
+from tierline.origin.s3.conditions import Change, OriginConditions, Way
+from tierline.origin.s3.copies import Copier, CopySource
 from tierline.origin.s3.http import ATTEMPTS, Answer, Query, SignedClient, back_off
+from tierline.origin.s3.listings import DOT_SEGMENT, OriginListings
 from tierline.origin.s3.probe import PROBE_KEY, probe
 from tierline.origin.s3.trailer import trailer_headers, with_trailer
 from tierline.s3 import xml_documents
 from tierline.s3.checksums import ALGORITHMS, Summed
 from tierline.s3.errors import InvalidRange
 from tierline.s3.headers import PROPERTIES, STORAGE_CLASS, TAG_COUNT, TAGGING, attributes_in, bare_etag, parse_date
-from tierline.s3.limits import MAX_KEY, MAX_PAGE
-from tierline.s3.merging import common_prefix
-from tierline.s3.replies import parse_facts, parse_listing, parse_result, parse_time
+from tierline.s3.limits import MAX_KEY
+from tierline.s3.replies import parse_facts, parse_result
 from tierline.s3.tagging import Tags
 from tierline.store import (
     ALWAYS,
@@ -62,36 +60,22 @@ from tierline.store.errors import (
 
 # A body up to this size is held in memory, and sent with its MD5.
 _SMALL = 256 * 1024
-# Some servers and proxies resolve these, which would let a key leave its prefix or its bucket.
-_DOT_SEGMENT = re.compile(r"(^|[/\\])\.\.?([/\\]|$)")
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-\d+/(\d+)")
 _UNSAID = ((STORAGE_CLASS, "STANDARD"), (TAG_COUNT, "0"))
-_TOKENS_KEPT = 256
-_MAX_UPLOADS = 100_000
 _MISSING_CHECKSUM = re.compile(r"MissingContentMD5|the origin says: .*(content-md5|checksum)", re.IGNORECASE)
-
-
-class CopySource(NamedTuple):
-    """One version of an object on the same server."""
-
-    address: str
-    etag: str
-    size: int
-    # Whether that version is still there.
-    is_current: Callable[[], Awaitable[bool]]
 
 
 class S3Origin:
     def __init__(self, dataset: DatasetConfig) -> None:
         self._client = SignedClient(dataset)
         self._prefix = self._client.spec.prefix
-        self._tokens: BoundedMap[tuple[str, str, str], str] = BoundedMap(_TOKENS_KEPT)
+        self._listings = OriginListings(self._client)
         self._demands_checksums: bool | None = None
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._probing = asyncio.Lock()
         self._checksums = OriginChecksums()
         self._conditions = OriginConditions(self)
-        self._source_quotes = list(QUOTES)
+        self._copier = Copier(self._client)
         # Keeps other daemons from the key meanwhile. A pool's shard needs none, since it has its keys to itself.
         self.lease: Callable[[str], AbstractAsyncContextManager[object]] = nullcontext
 
@@ -100,7 +84,7 @@ class S3Origin:
 
     def check_key(self, key: str) -> None:
         whole = self._prefix + key
-        if not key or _DOT_SEGMENT.search(whole):
+        if not key or DOT_SEGMENT.search(whole):
             raise InvalidArgument("a key cannot be empty, or have . or .. between its slashes")
         if len(whole.encode()) > MAX_KEY:
             raise InvalidArgument(f"with the origin's prefix, the key has over {MAX_KEY} bytes")
@@ -191,32 +175,7 @@ class S3Origin:
                 await back_off(failures)
 
     async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
-        if _DOT_SEGMENT.search(self._prefix + prefix + "x"):
-            return Page([], [])
-        fixed = {"list-type": "2", "encoding-type": "url", "prefix": self._prefix + prefix}
-        fixed |= {"delimiter": delimiter} if delimiter else {}
-        # Not every server sorts as S3 does, so only its own token is sure to neither skip nor repeat a key.
-        token = self._tokens.pop((prefix, delimiter, after))
-        start = {"start-after": self._prefix + _past_its_group(after, prefix, delimiter)} if after else {}
-        objects: list[ObjectInfo] = []
-        prefixes: list[str] = []
-        while (room := limit - len(objects) - len(prefixes)) > 0:
-            place = {"continuation-token": token} if token else start
-            query = Query("GET", parameters=fixed | place | {"max-keys": str(min(room, MAX_PAGE))})
-            page = parse_listing((await self._client.ask(query)).body)
-            found = (replace(info, key=self._inside(info.key, prefix)) for info in page.objects)
-            objects += (info for info in found if info.key not in ("", after))
-            common = (self._inside(name, prefix) for name in page.prefixes)
-            prefixes += (name for name in common if not after.startswith(name) and name not in prefixes[-1:])
-            if page.last is None:
-                return Page(objects, prefixes)
-            if page.last == token:
-                raise ServiceUnavailable("the origin does not page its listings as ListObjectsV2 does")
-            token = page.last
-        last = max([info.key for info in objects[-1:]] + prefixes[-1:], default=after)
-        if token:
-            self._tokens.put((prefix, delimiter, last), token)
-        return Page(objects, prefixes, last)
+        return await self._listings.list_page(prefix, delimiter, after, limit)
 
     async def put(
         self,
@@ -251,7 +210,7 @@ class S3Origin:
         headers |= {"x-amz-tagging-directive": "REPLACE"} if TAGGING in attributes else {}
         headers |= {"x-amz-checksum-algorithm": algorithm} if algorithm else {}
         async with self._demanding("copy", key, condition, UNGUARDED) as demands:
-            answer = await self._send_copy(source, self._query("PUT", key, headers=headers | demands))
+            answer = await self._copier.send(source, self._query("PUT", key, headers=headers | demands))
         result = _result_of(answer)
         etag, _, modified = parse_facts(result)
         sums = (f"{name}:{value}" for name in ALGORITHMS if (value := result.findtext(f"Checksum{name}")))
@@ -259,7 +218,7 @@ class S3Origin:
 
     async def copy_part(self, source: CopySource, start: int, stop: int, key: str, upload: str, number: int) -> Part:
         span = {"x-amz-copy-source-range": f"bytes={start}-{stop - 1}"} if stop - start < source.size else {}
-        answer = await self._send_copy(source, self._part_query(key, upload, number)._replace(headers=span))
+        answer = await self._copier.send(source, self._part_query(key, upload, number)._replace(headers=span))
         etag, _, modified = parse_facts(_result_of(answer))
         return Part(number, etag, stop - start, modified)
 
@@ -310,26 +269,7 @@ class S3Origin:
                 return list({part.number: part for part in sorted(parts, key=_age)}.values())
 
     async def list_uploads(self, prefix: str) -> list[OpenUpload]:
-        if _DOT_SEGMENT.search(self._prefix + prefix + "x"):
-            return []
-        # No encoding-type: SeaweedFS says that it has encoded these keys, and has not.
-        fixed = {"uploads": "", "prefix": self._prefix + prefix}
-        uploads: list[OpenUpload] = []
-        place: dict[str, str] = {}
-        while len(uploads) < _MAX_UPLOADS:
-            listing = _parsed(await self._client.ask(Query("GET", parameters=fixed | place)))
-            for entry in listing.findall("Upload"):
-                if key := self._inside(entry.findtext("Key", ""), prefix):
-                    uploads.append(
-                        OpenUpload(key, entry.findtext("UploadId", ""), parse_time(entry.findtext("Initiated")))
-                    )
-            if listing.findtext("IsTruncated") != "true":
-                return uploads
-            last_key, last_id = listing.findtext("NextKeyMarker", ""), listing.findtext("NextUploadIdMarker", "")
-            previous, place = place, {"key-marker": last_key, "upload-id-marker": last_id}
-            if place == previous:
-                raise ServiceUnavailable("the origin does not page its uploads as S3 does")
-        raise InvalidArgument(f"over {_MAX_UPLOADS} uploads are open under this prefix; give a longer one")
+        return await self._listings.list_uploads(prefix)
 
     async def complete_upload(
         self,
@@ -374,21 +314,6 @@ class S3Origin:
         document = xml_documents.document("CompleteMultipartUpload", *named)
         answer = await self._client.change(self._query("POST", key, _naming(upload), headers), document, gate)
         return bare_etag(_result_of(answer).findtext("ETag", ""))
-
-    async def _send_copy(self, source: CopySource, query: Query) -> Answer:
-        """A 412 does not say whose condition failed, or whether the origin only dislikes the ETag's quotes."""
-        for mark in list(self._source_quotes):
-            named = {"x-amz-copy-source": source.address, "x-amz-copy-source-if-match": f"{mark}{source.etag}{mark}"}
-            try:
-                answer = await self._client.change(query._replace(headers={**query.headers, **named}))
-            except (PreconditionFailed, NoSuchKey) as error:
-                if not await source.is_current():
-                    raise VersionChanged("the copy's source has changed at the origin") from error
-                refusal = error
-            else:
-                self._source_quotes = [mark]
-                return answer
-        raise refusal
 
     async def _send(
         self, query: Query, body: Body, size: int, md5: str | None, gate: Gate = open_gate, checksum: Checksum = ""
@@ -445,21 +370,10 @@ class S3Origin:
         async with self._turns.setdefault(key, asyncio.Lock()), lease:
             yield ways[change].headers(await checked())
 
-    def _inside(self, name: str, prefix: str) -> str:
-        """The name below the Dataset's prefix, or nothing if it is not to be shown."""
-        key = name[len(self._prefix) :]
-        return key if name.startswith(self._prefix + prefix) and f"/{PROBE_KEY}" not in f"/{key}" else ""
-
-
-def _past_its_group(after: str, prefix: str, delimiter: str) -> str:
-    """Servers differ on where to start when asked to start inside a common prefix."""
-    group = common_prefix(after, prefix, delimiter) if after.startswith(prefix) else ""
-    return group + "\U0010ffff" if group else after
-
 
 def _naming(upload: str) -> dict[str, str]:
     # Without an id, a server would take the request for one on the object itself.
-    if not upload or _DOT_SEGMENT.search(upload):
+    if not upload or DOT_SEGMENT.search(upload):
         raise NoSuchUpload("that is no upload id")
     return {"uploadId": upload}
 
