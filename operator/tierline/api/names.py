@@ -65,6 +65,10 @@ CONFIG_FIELD = "config.json"
 BUFFER_AUTH_SECRET = "tierline-buffer-auth"
 PULL_SECRET = "tierline-pull"
 NOTEBOOK_CONFIGMAP = "tierline-learned"
+INPUTS_PAGE = "inputs"
+# The pages of the learned state that are too large to share that ConfigMap, each with its own.
+PAGE_CONFIGMAPS = {INPUTS_PAGE: "tierline-inputs"}
+LEARNED_CONFIGMAPS = (NOTEBOOK_CONFIGMAP, *PAGE_CONFIGMAPS.values())
 
 S3_PORT = 9000
 RPC_PORT = 9001

@@ -4,7 +4,7 @@ import asyncio
 from pathlib import Path
 from typing import Protocol
 
-from tierline.api.names import NOTEBOOK_CONFIGMAP
+from tierline.api.names import NOTEBOOK_CONFIGMAP, PAGE_CONFIGMAPS
 from tierline.runtime import kube_lite
 
 
@@ -15,14 +15,18 @@ class LearnedState(Protocol):
 
 
 class ConfigMapState:
-    """All pages together must stay under a ConfigMap's 1 MiB."""
+    """The pages of one ConfigMap must together stay under 1 MiB."""
 
     async def load(self, page: str) -> str | None:
-        pages: dict[str, str] = (await kube_lite.get("configmaps", NOTEBOOK_CONFIGMAP)).get("data", {})
+        pages: dict[str, str] = (await kube_lite.get("configmaps", _home(page))).get("data", {})
         return pages.get(page)
 
     async def save(self, page: str, text: str) -> None:
-        await kube_lite.merge("configmaps", NOTEBOOK_CONFIGMAP, {"data": {page: text}})
+        await kube_lite.merge("configmaps", _home(page), {"data": {page: text}})
+
+
+def _home(page: str) -> str:
+    return PAGE_CONFIGMAPS.get(page, NOTEBOOK_CONFIGMAP)
 
 
 class FolderState:

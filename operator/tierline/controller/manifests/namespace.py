@@ -65,18 +65,18 @@ def _secret(state: NamespaceState, name: str, field: str, text: str) -> Manifest
     return common.owned(kinds.SECRET, state, name, _SHARED, data={field: base64.b64encode(text.encode()).decode()})
 
 
-def learned_state(state: NamespaceState) -> Manifest:
+def learned_state(state: NamespaceState) -> list[Manifest]:
     """Its pages belong to the daemons that write them."""
-    return common.owned(kinds.CONFIG_MAP, state, names.NOTEBOOK_CONFIGMAP, _SHARED)
+    return [common.owned(kinds.CONFIG_MAP, state, name, _SHARED) for name in names.LEARNED_CONFIGMAPS]
 
 
 def daemon_account(state: NamespaceState) -> list[Manifest]:
     name = names.DAEMON_ACCOUNT
     rules = [
-        {"apiGroups": [""], "resources": [plural], "resourceNames": [only], "verbs": verbs}
+        {"apiGroups": [""], "resources": [plural], "resourceNames": list(only), "verbs": verbs}
         for plural, only, verbs in (
-            ("secrets", names.CONFIG_SECRET, ["get", "list", "watch"]),
-            ("configmaps", names.NOTEBOOK_CONFIGMAP, ["get", "patch"]),
+            ("secrets", [names.CONFIG_SECRET], ["get", "list", "watch"]),
+            ("configmaps", names.LEARNED_CONFIGMAPS, ["get", "patch"]),
         )
     ]
     role = {"apiGroup": "rbac.authorization.k8s.io", "kind": "Role", "name": name}

@@ -32,7 +32,7 @@ NAMED = (
     (kinds.SECRET, names.BUFFER_AUTH_SECRET),
     (kinds.SECRET, names.PULL_SECRET),
     (kinds.SECRET, names.KEY_SECRET),
-    (kinds.CONFIG_MAP, names.NOTEBOOK_CONFIGMAP),
+    *((kinds.CONFIG_MAP, name) for name in names.LEARNED_CONFIGMAPS),
 )
 NAMED_SECONDS = 5.0
 _RETRY_SECONDS = 10.0

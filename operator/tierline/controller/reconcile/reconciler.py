@@ -135,7 +135,7 @@ class Reconciler:
         """Remove the daemons. The key and the learned state stay, for as long as the resources do."""
         self.read_cache.forget_all()
         stored = await self._stored()
-        kept = [_KEY, (kinds.CONFIG_MAP, names.NOTEBOOK_CONFIGMAP)]
+        kept = [_KEY, *((kinds.CONFIG_MAP, name) for name in names.LEARNED_CONFIGMAPS)]
         await self._applier.prune(keep=kept if stored else ())
         gone = Report(Verdict(False, Reason.UNINSTALLED, "Tierline has been uninstalled"))
         await self._status.publish((one, gone) for one in stored.values())
@@ -199,7 +199,7 @@ class Reconciler:
         # A key that is there is the user's to change.
         shared = [] if await self._stored_key() else [key_secret(state)]
         if state.tiers or state.datasets or state.pools:
-            shared += [config_secret(state, daemons_config(state, tiers, pools)), learned_state(state)]
+            shared += [config_secret(state, daemons_config(state, tiers, pools)), *learned_state(state)]
             if state.settings.pull_secrets:
                 shared.append(pull_secret(state, await self._cluster.pull_secrets()))
             shared += [*daemon_account(state), *slave_services(state)]
