@@ -297,8 +297,26 @@ spec:
                       type: boolean
                       default: false
                       description: Never evict them.
+                    everyNode:
+                      type: boolean
+                      default: false
+                      description: Keep a copy on each node of the tier, new nodes included.
+                    schedule:
+                      type: string
+                      maxLength: 100
+                      x-kubernetes-validations:
+                      - rule: self.matches("^([-*/,0-9A-Za-z]+( +[-*/,0-9A-Za-z]+){4})$")
+                        message: must be cron's five fields, such as 30 5 * * *
+                      description: When to refresh them, in UTC.
                 maxItems: 32
                 description: What to load before any job asks for it.
+              warmRevision:
+                type: string
+                maxLength: 253
+                x-kubernetes-validations:
+                - rule: self.matches("^([^\\x00-\\x1f\\x7f]*)$")
+                  message: must be one line of text
+                description: Change it to refresh `warm`. `Warmed` is false until that is done.
             required:
             - origin
           status:
@@ -403,11 +421,14 @@ spec:
                     cachedObjects:
                       type: integer
                       default: 0
-                      description: Those that are wholly cached.
+                      description: Those that are wholly cached; with `everyNode`, on each node.
                     cachedBytes:
                       type: integer
                       default: 0
                       description: The bytes that are cached.
+                    refreshedAt:
+                      type: string
+                      description: When its last refresh began.
                     message:
                       type: string
                       default: ''

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.e2e.harness.cluster import condition, eventually
+from tests.e2e.harness.cluster import WORKERS, eventually
 from tests.e2e.harness.origin import Lake
 from tests.e2e.harness.team import Team, resource
 from tests.e2e.waves import run_waves
@@ -45,9 +45,32 @@ def test_the_warm_command_succeeds_only_if_everything_fits(team, lake):
         team.tierline("warm", "s3://data/too-much/")
 
 
-def test_a_dataset_shows_its_warm_up(team, lake):
-    lake.fill([f"2026/{n}" for n in range(3)], 4 * MIB)
-    team.apply(resource("Dataset", "data", **lake.spec(warm=[{"prefix": "2026/", "tier": "memory", "pin": True}])))
-    eventually(lambda: condition(team.get("dataset/data"), "Warmed").get("status") == "True")
-    (warm,) = team.get("dataset/data")["status"]["warm"]
-    assert (warm["state"], warm["cachedObjects"]) == ("Complete", 3)
+def test_a_model_is_kept_on_every_node_for_one_read_of_the_origin(cluster, team, lake):
+    def warmed():
+        team.kubectl("wait", "--for=condition=Warmed", "--timeout=60s", "dataset/data")
+        (warm,) = team.get("dataset/data")["status"]["warm"]
+        return warm["cachedObjects"]
+
+    def holders():
+        objects = json.loads(team.tierline("locate", "s3://data/model/", "-o", "json"))["objects"]
+        return set.intersection(*({copy["node"] for copy in one["copies"] if not copy["arriving"]} for one in objects))
+
+    lake.fill([f"model/{n}" for n in range(3)], 4 * MIB)
+    before = lake.link.body_bytes
+    entry = {"prefix": "model/", "tier": "memory", "pin": True, "everyNode": True, "schedule": "30 5 * * *"}
+    cluster.kubectl("cordon", WORKERS[2])
+    try:
+        team.apply(resource("Dataset", "data", **lake.spec(warm=[entry], maxStaleness="24h")))
+        assert (warmed(), holders()) == (3, set(WORKERS[:2]))
+    finally:
+        cluster.kubectl("uncordon", WORKERS[2])
+    eventually(lambda: holders() == set(WORKERS))
+
+    lake.fill(["model/new"], 4 * MIB)
+    team.kubectl("patch", "dataset/data", "--type=merge", "-p", '{"spec": {"warmRevision": "2"}}')
+    assert (warmed(), holders()) == (4, set(WORKERS))
+
+    team.apply(resource("CacheTier", "memory", medium="Memory", capacity="96Mi"))
+    eventually(lambda: team.status().tiers["memory"].capacity == 3 * 96 * MIB, timeout=180)
+    eventually(lambda: holders() == set(WORKERS))
+    assert lake.link.body_bytes - before == 16 * MIB

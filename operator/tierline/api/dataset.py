@@ -22,6 +22,7 @@ _ROLE = Text("arn:[-A-Za-z0-9_+=,.@:/]+", "must be a role's ARN, such as arn:aws
 _PROXY = Text(
     rf"http://([-A-Za-z0-9._]+|\[[0-9A-Fa-f:.]+\])(:({_PORT}))?/?", "must be http://HOST[:PORT], with no user", 300
 )
+_CRON = Text("[-*/,0-9A-Za-z]+( +[-*/,0-9A-Za-z]+){4}", "must be cron's five fields, such as 30 5 * * *", 100)
 _HOST_LABELS = "^[a-z0-9]([-a-z0-9.]{0,61}[a-z0-9])?$"
 _BY_ADDRESS = "^https?://([^-A-Za-z0-9._]|[0-9.]+(:|/|$))"
 _NOT_ROOT = Annotated[int, Field(ge=1, le=2**31 - 1)]
@@ -137,6 +138,10 @@ class Warm(Spec):
     """The CacheTier to load them into. The default is the fastest with room."""
     pin: bool = False
     """Never evict them."""
+    every_node: bool = False
+    """Keep a copy on each node of the tier, new nodes included."""
+    schedule: Annotated[str, _CRON] | None = None
+    """When to refresh them, in UTC."""
 
 
 class DatasetSpec(Spec):
@@ -154,6 +159,8 @@ class DatasetSpec(Spec):
     """The ReplicationPolicy that plans its cached copies."""
     warm: list[Warm] = Field(default_factory=list, max_length=32)
     """What to load before any job asks for it."""
+    warm_revision: Annotated[str, Text(r"[^\x00-\x1f\x7f]*", "must be one line of text", 253)] | None = None
+    """Change it to refresh `warm`. `Warmed` is false until that is done."""
 
 
 class WarmStatus(Observed):
@@ -166,9 +173,11 @@ class WarmStatus(Observed):
     bytes: int = 0
     """Their size."""
     cached_objects: int = 0
-    """Those that are wholly cached."""
+    """Those that are wholly cached; with `everyNode`, on each node."""
     cached_bytes: int = 0
     """The bytes that are cached."""
+    refreshed_at: str | None = None
+    """When its last refresh began."""
     message: str = ""
     """Why it is not complete."""
 

@@ -59,6 +59,8 @@ class Entry(DataSet, kw_only=True):
     holdings: tuple[Holding, ...] = ()
     group: Group | None = None
     moves: int = 0
+    # It was warmed onto every node, so its copies are no spares.
+    every_node: bool = False
     # The job that read it last, and how many bytes.
     reader: str = ""
     progress: int = 0

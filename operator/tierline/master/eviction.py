@@ -147,6 +147,7 @@ class Evictor:
                 return
             assert isinstance(entry, Entry)
             anywhere, holding = node_tier.spares.pop(entry), entry.holding_in(node_tier)
+            anywhere = anywhere and not entry.every_node
             if holding and not holding.anchored:
                 faster, elsewhere = node_tier.faster, 0
                 for other in entry.holdings:

@@ -13,6 +13,7 @@ from tierline.master import status
 from tierline.master.attachments import Attachments
 from tierline.master.dataset_size import DatasetSizer
 from tierline.master.election import MasterElection
+from tierline.master.hand_over import HandOver
 from tierline.master.leases import Leases
 from tierline.master.locate import Locator, located
 from tierline.master.locks import LockTable
@@ -56,6 +57,7 @@ class Master(Collector):
         server = self._daemon.server
         server.on_call(master.RENEW, self._renew)
         server.on_call(master.LEAVE, self._leave)
+        server.on_call(master.HAND_OVER, HandOver(self.state, self._daemon.client).run)
         server.on_call(master.INVALIDATE, self._invalidate)
         server.on_call(ATTACH, self._attach)
         server.on_call(MASTER_CLAIMS, self._claims)
@@ -161,8 +163,9 @@ class Master(Collector):
 
     async def _where(self, request: master.Versions) -> master.VersionLocations:
         entries = [self.state.catalog.exact(version) for version in request.versions]
-        for entry in entries if request.group else ():
-            if entry and entry.holdings:
+        for entry in filter(None, entries):
+            entry.every_node |= request.every_node
+            if request.group and entry.holdings:
                 self.state.usage.adopt(entry, request.group)
         return master.VersionLocations(list(map(located, request.versions, entries)))
 

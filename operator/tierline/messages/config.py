@@ -87,6 +87,10 @@ class Config(Model):
     datasets: dict[str, DatasetConfig] = Field(default_factory=dict)
     pools: dict[str, PoolConfig] = Field(default_factory=dict)
     replication: dict[str, ReplicationPolicySpec] = Field(default_factory=dict)
+    # Nodes that get no new pods, and so are not worth warming.
+    cordoned: list[str] = Field(default_factory=list)
+    # Memory tiers for whose new capacity the slaves are being replaced.
+    growing: list[str] = Field(default_factory=list)
 
     def origin_names(self) -> OriginNames:
         return OriginNames.of({name: dataset.spec for name, dataset in self.datasets.items()}, self.namespace)

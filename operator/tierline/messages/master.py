@@ -106,6 +106,9 @@ class Invalidated(Struct, frozen=True):
 RENEW = Call("master.renew", Renew, Lease)
 # A slave that stops gives up its lease and its blocks, so that no write waits for it.
 LEAVE = Call("master.leave", Renew, Empty)
+# Before that, has other nodes copy what only this one holds in a growing tier. Returns within `HAND_OVER_SECONDS`.
+HAND_OVER = Call("master.hand_over", Renew, Empty)
+HAND_OVER_SECONDS = 60.0
 # After a commit and before its acknowledgement. Returns once every other lease holder has
 # answered the slave's FORGET or lost its lease: allow it 3 x LEASE_SECONDS. A master that is not in charge refuses.
 INVALIDATE = Call("master.invalidate", Invalidate, Invalidated, frequent=True)
@@ -386,6 +389,8 @@ class Versions(Struct, frozen=True):
     versions: list[Version]
     # A warm-up's set. What is cached already joins it, so that loading the rest does not evict that.
     group: str = ""
+    # They are wanted on every node, so a copy on one is no reason to drop that on another.
+    every_node: bool = False
 
 
 class VersionLocations(Struct, frozen=True):

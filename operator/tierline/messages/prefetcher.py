@@ -1,9 +1,11 @@
 """What the prefetcher answers, at `Config.prefetcher`. All its state is soft: callers repeat what it has lost."""
 
+import hashlib
 from typing import Literal
 
 from msgspec import Struct
 
+from tierline.api.dataset import DatasetSpec
 from tierline.rpc.calls import Call, Empty
 
 MAX_TASKS = 100_000
@@ -94,6 +96,8 @@ class WarmRequest(Struct, frozen=True):
     tier: str | None = None
     # With none, the objects are spread over all nodes.
     nodes: list[str] = []
+    # A copy on each of those nodes.
+    every_node: bool = False
 
 
 class WarmId(Struct, frozen=True):
@@ -116,6 +120,15 @@ class WarmProgress(Struct, frozen=True):
     origin_bytes: int = 0
     # Why it is not complete, for people.
     message: str = ""
+    # With `every_node`, how many nodes that is. Only what all of them have counts as cached.
+    nodes: int = 0
+    # In Unix seconds. No listing that it goes by is older.
+    began: float = 0.0
+
+
+def warm_digest(spec: DatasetSpec) -> str:
+    """Of all that says what is to be warm."""
+    return hashlib.sha256(spec.model_dump_json(include={"origin", "warm", "warm_revision"}).encode()).hexdigest()
 
 
 class PrefetchBytes(Struct, frozen=True):
@@ -132,6 +145,8 @@ class Status(Struct, frozen=True):
     warm: dict[str, list[WarmProgress]]
     bytes: PrefetchBytes
     jobs: int
+    # By Dataset, the `warm_digest` of the spec that `warm` tells of.
+    digests: dict[str, str] = {}
 
 
 PLAN = Call("prefetcher.plan", Job, JobPlan)

@@ -32,7 +32,9 @@ async def run_prefetcher(daemon: Daemon) -> AsyncIterator[None]:
             answer = await daemon.client.call(daemon.config.current.master, master.STATUS, master.StatusQuery(), 2)
             counts = answer.prefetched
         totals = prefetcher.PrefetchBytes(counts.fetched, counts.used, counts.wasted)
-        return prefetcher.Status(warmer.declared(), totals, len(runner.jobs))
+        warm, datasets = warmer.declared(), daemon.config.current.datasets
+        digests = {name: prefetcher.warm_digest(datasets[name].spec) for name in warm}
+        return prefetcher.Status(warm, totals, len(runner.jobs), digests)
 
     async def try_to_keep_estimates() -> None:
         with suppress(StoreError, OSError):  # it holds only estimates, which must not hold up a start or a stop

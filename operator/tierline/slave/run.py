@@ -2,9 +2,10 @@
 
 import socket
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
+from tierline.messages.master import HAND_OVER, HAND_OVER_SECONDS, Renew
 from tierline.runtime.daemon import Daemon, background
 from tierline.runtime.heap import collect_by_the_clock, use_one_arena
 from tierline.runtime.metrics import exported
@@ -15,6 +16,7 @@ from tierline.slave.metrics import Metrics
 from tierline.slave.pinned_names import PinnedNames
 from tierline.slave.rpc_handlers import RpcHandlers
 from tierline.slave.tiers.node_disk import NodeDisk
+from tierline.store import StoreError
 
 
 @asynccontextmanager
@@ -42,3 +44,12 @@ async def run_slave(
             serve_s3(PinnedNames(slave.backend), listener, lambda: daemon.server.ready, notes=slave.notes),
         ):
             yield slave
+            if any(name in tiers for name in daemon.config.current.growing):
+                await _hand_over(daemon, slave)
+
+
+async def _hand_over(daemon: Daemon, slave: Slave) -> None:
+    await slave.tell_master()
+    request = Renew(daemon.node, slave.lease.boot, daemon.address)
+    with suppress(StoreError):  # the origin still has it all
+        await daemon.client.call(daemon.config.current.master, HAND_OVER, request, HAND_OVER_SECONDS + 1)

@@ -12,13 +12,15 @@ from tests.support.prefetching import wait_for_dataset
 from tests.support.processes import eventually
 from tests.support.stack import KEY, Stack
 from tierline.messages import master
-from tierline.messages.prefetcher import STATUS, WARM, WARM_CANCEL, WARM_PROGRESS, WarmId, WarmRequest
+from tierline.messages.config import DatasetConfig
+from tierline.messages.prefetcher import STATUS, WARM, WARM_CANCEL, WARM_PROGRESS, WarmId, WarmRequest, warm_digest
 from tierline.remote.warmup import follow_warmup
 from tierline.rpc.calls import Empty
 from tierline.rpc.client import RpcClient
 from tierline.store.errors import InvalidArgument, NoSuchBucket
 
 MIB = 2**20
+ALL = {"n1", "n2", "n3"}
 TIERS = {"memory": {"medium": "Memory", "capacity": "8Mi"}, "ssd": {"medium": "SSD", "capacity": "16Mi"}}
 
 
@@ -35,11 +37,21 @@ class Data:
         self.stack, self.lake, self.name, self.objects = stack, lake, f"d{uuid.uuid4().hex[:8]}", {}
         self.declare()
 
-    def declare(self, *warm, dataset=None):
-        self.stack.configure(datasets={self.name: dataset or self.lake.dataset(warm=list(warm), maxStaleness="1s")})
+    def declare(self, *warm, dataset=None, **spec):
+        dataset = dataset or self.lake.dataset(**{"warm": list(warm), "maxStaleness": "1s"} | spec)
+        self.stack.configure(datasets={self.name: dataset})
         wait_for_dataset(self.stack, self.name)
         # That does not wait if the Dataset was known already, and only its entries have changed.
-        eventually(lambda: [entry.id for entry in self.entries()] == [entry["prefix"] for entry in warm])
+        digest = warm_digest(DatasetConfig.model_validate(dataset).spec) if warm else None
+        eventually(lambda: self.stack.prefetcher.call(STATUS, Empty()).digests.get(self.name) == digest)
+
+    def cordon(self, *nodes):
+        """The prefetcher has heard of it once it has heard of a later change."""
+        self.stack.configure(cordoned=list(nodes))
+        self.declare({"prefix": "none/"}, warmRevision=uuid.uuid4().hex)
+
+    def nodes(self, pattern=""):
+        return {key: {node for node, _ in places} for key, places in self.places(pattern).items()}
 
     def entries(self):
         return self.stack.prefetcher.call(STATUS, Empty()).warm.get(self.name, [])
@@ -85,6 +97,7 @@ def data(stack, lake):
     data = Data(stack, lake)
     yield data
     lake.link.down = False
+    stack.configure(cordoned=[], growing=[])
     data.declare()
     eventually(lambda: not stack.master.call(master.EVICT, master.Evict([f"s3://{data.name}/"])).pinned)
 
@@ -217,3 +230,81 @@ def test_pinned_data_outlasts_pressure_until_its_entry_goes(data):
     data.declare()
     eventually(lambda: data.warm("rest/", tier="memory").state == "Complete")
     assert data.name not in data.stack.prefetcher.call(STATUS, Empty()).warm
+
+
+def test_every_node_gets_a_copy_for_one_read_of_the_origin_and_keeps_it(data):
+    data.put(["model/weights"], 11 * MIB)
+    data.put([f"model/{n}.json" for n in range(5)], 1000)
+    done = data.warm("model/", tier="ssd", every_node=True)
+    assert (done.state, done.nodes, done.cached_objects) == ("Complete", 3, 6)
+    assert done.origin_bytes == data.lake.link.body_bytes == 11 * MIB + 5000
+    assert all(nodes == ALL for nodes in data.nodes().values())
+
+    # Once read, an ordinary second copy is the first thing to go.
+    data.put(["older"], 4 * MIB)
+    data.put(["newer"], 4 * MIB)
+    data.warm("older", tier="ssd", nodes=["n1"])
+    assert data.origin_bytes_of_a_full_read("model/") == 0
+    eventually(lambda: data.stack.master.call(master.STATUS, master.StatusQuery()).datasets[data.name].traffic.total)
+    data.warm("newer", tier="ssd", nodes=["n1"])
+    assert data.nodes()["model/weights"] == ALL
+
+
+def test_every_node_names_the_nodes_that_it_does_not_fit(data):
+    data.put(["weights"], 12 * MIB)
+    done = data.warm("", tier="memory", every_node=True, nodes=["n2", "n3"])
+    assert (done.state, done.cached_objects) == ("Partial", 0)
+    assert done.message.endswith("no room is left in the tier memory on n2 and 1 more")
+
+
+def test_a_cordoned_node_gets_nothing_until_it_is_back_and_then_asks_its_peers(data):
+    data.put([f"model/{n}" for n in range(3)] + [f"spread/{n}" for n in range(3)], MIB)
+    data.cordon("n3")
+    assert data.warm("spread/").state == "Complete"
+    assert data.warm("model/", nodes=["n3"]).message.endswith("every node that could take it is cordoned")
+    data.declare({"prefix": "model/", "everyNode": True})
+    data.declared(nodes=2)
+    assert set().union(*data.nodes().values()) == {"n1", "n2"}
+
+    data.stack.configure(cordoned=[])
+    data.declared(nodes=3)
+    assert list(data.nodes("model/").values()) == [ALL] * 3
+    assert data.lake.link.body_bytes == 6 * MIB
+
+
+def test_after_a_refresh_every_node_has_and_serves_the_new_data(data):
+    entry = {"prefix": "", "everyNode": True, "pin": True}
+    data.put(["weights"], MIB)
+    data.declare(entry, maxStaleness="24h")
+    first = data.declared(objects=1)
+    assert {read(slave.s3, data.name, "weights") for slave in data.stack.slaves} == {data.objects["weights"]}
+    data.lake.put("weights", b"retrained")
+    data.put(["added"], 10)
+
+    data.declare(entry, maxStaleness="24h", warmRevision="2")
+    done = eventually(lambda: (now := data.entries()[0]).state != "Warming" and now)
+    assert (done.state, done.cached_objects, done.cached_bytes) == ("Complete", 2, 19)
+    assert done.began > first.began
+    assert {read(slave.s3, data.name, "weights") for slave in data.stack.slaves} == {b"retrained"}
+    assert data.lake.link.body_bytes == MIB + 19
+
+
+def test_a_schedule_that_names_no_time_fails_its_entry(data):
+    data.declare({"prefix": "", "schedule": "61 * * * *"})
+    data.declared("Failed", message="the schedule '61 * * * *' names no time: bad minute")
+
+
+def test_a_slave_that_is_replaced_for_more_memory_leaves_its_blocks_with_its_peers(data):
+    data.put(["large"], 5 * MIB)
+    data.put(["small"], 1000)
+    data.stack.configure(growing=["memory"])
+    data.declare({"prefix": "none/"})
+    data.warm("", tier="memory", nodes=["n2"])
+    leaving = data.stack.slaves[1]
+    leaving.stop()
+    try:
+        assert all("memory" in {tier for _, tier in places} for places in data.places().values())
+        assert data.origin_bytes_of_a_full_read() == 0
+        assert data.lake.link.body_bytes == 5 * MIB + 1000
+    finally:
+        leaving.start()

@@ -23,6 +23,7 @@ def warm(
     inputs: Annotated[list[str], typer.Argument(metavar="s3://...", help="Keys, prefixes that end in /, or globs.")],
     tier: Annotated[str | None, typer.Option(help="A CacheTier. Default: the fastest that has room.")] = None,
     node: Annotated[list[str] | None, typer.Option(help="Only this node; may be repeated. Default: all.")] = None,
+    every_node: Annotated[bool, typer.Option("--every-node", help="A copy on each of those nodes.")] = False,
     namespace: Namespace = None,
     kubeconfig: Kubeconfig = None,
     context: Context = None,
@@ -32,15 +33,16 @@ def warm(
     """Load objects into the cache. Fails unless all of them are there at the end."""
     from tierline.messages.prefetcher import WarmRequest
 
-    request = WarmRequest([Input.parse(url).url for url in inputs], tier, node or [])
+    request = WarmRequest([Input.parse(url).url for url in inputs], tier, node or [], every_node)
     done = asyncio.run(_warm(request, Target(namespace, Source(kubeconfig, context), state)))
     if output is Format.JSON:
         counts = {"objects": done.objects, "bytes": done.bytes, "cachedObjects": done.cached_objects}
         sizes = {"cachedBytes": done.cached_bytes, "originBytes": done.origin_bytes}
         print(json.dumps({"state": done.state, **counts, **sizes, "message": done.message}))
     elif done.objects:
+        where = f"on each of {done.nodes:,} nodes " if done.nodes > 1 else ""
         print(
-            f"{done.state}: {done.cached_objects:,} of {done.objects:,} objects are cached "
+            f"{done.state}: {done.cached_objects:,} of {done.objects:,} objects are cached {where}"
             f"({format_size(done.cached_bytes)} of {format_size(done.bytes)}); "
             f"{format_size(done.origin_bytes)} came from the origin."
         )

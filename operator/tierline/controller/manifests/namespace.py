@@ -24,7 +24,13 @@ SINGLETONS: dict[str, tuple[str, Role]] = {
 }
 
 
-def daemons_config(state: NamespaceState, tiers: Mapping[str, CacheTierSpec], pools: PoolsPlan) -> Config:
+def daemons_config(
+    state: NamespaceState,
+    tiers: Mapping[str, CacheTierSpec],
+    pools: PoolsPlan,
+    cordoned: Iterable[str] = (),
+    growing: Iterable[str] = (),
+) -> Config:
     datasets = state.origins.datasets | pools.datasets
     earlier = state.published.datasets if state.published else {}
     for name in pools.held.keys() & datasets.keys() & earlier.keys():
@@ -41,6 +47,8 @@ def daemons_config(state: NamespaceState, tiers: Mapping[str, CacheTierSpec], po
         datasets=dict(sorted(datasets.items())),
         pools=pools.config,
         replication={name: policy.spec for name, policy in sorted(state.policies.items())},
+        cordoned=sorted(cordoned),
+        growing=sorted(growing),
     )
 
 

@@ -14,7 +14,7 @@ from tierline.controller.reconcile.node_groups import TYPICAL_NODE, SlaveGroup, 
 from tierline.controller.scratch import janitor_container
 from tierline.controller.status.workloads import is_ready
 from tierline.kube.kinds import DAEMON_SET, Manifest
-from tierline.messages.master import BLOCK_SIZE
+from tierline.messages.master import BLOCK_SIZE, HAND_OVER_SECONDS
 
 GROUP_LABEL = f"{names.GROUP}/slave-group"
 # On a slave: the capacities that its memory limit was sized for.
@@ -54,7 +54,7 @@ def slave_daemon_set(state: NamespaceState, group: SlaveGroup) -> Manifest:
         security,
         affinity=_affinity(group),
         tolerations=group.tolerations,
-        terminationGracePeriodSeconds=45,
+        terminationGracePeriodSeconds=45 + int(HAND_OVER_SECONDS),
     )
     if on_host:
         template["spec"]["initContainers"] = [_hand_over(state, on_host, "{runAsUser}:{runAsGroup}".format(**security))]
@@ -83,11 +83,24 @@ def with_tolerations(state: NamespaceState, tiers: Mapping[str, CacheTierSpec]) 
 def within_limits(tiers: Mapping[str, CacheTierSpec], pods: Iterable[Manifest]) -> dict[str, CacheTierSpec]:
     """A memory tier grows only once every running slave has the memory limit for it."""
     allowed = dict(tiers)
-    for pod in filter(is_ready, pods):
-        for name, capacity in json.loads(pod["metadata"].get("annotations", {}).get(_SIZED_FOR, "{}")).items():
-            if name in allowed and capacity < allowed[name].capacity:
-                allowed[name] = allowed[name].model_copy(update={"capacity": capacity})
+    for name, capacity in _outgrown(tiers, filter(is_ready, pods)).items():
+        allowed[name] = allowed[name].model_copy(update={"capacity": capacity})
     return allowed
+
+
+def growing_tiers(tiers: Mapping[str, CacheTierSpec], pods: Iterable[Manifest]) -> list[str]:
+    """A slave that is stopping counts, since it is the one that needs to know."""
+    return sorted(_outgrown(tiers, pods))
+
+
+def _outgrown(tiers: Mapping[str, CacheTierSpec], pods: Iterable[Manifest]) -> dict[str, int]:
+    """The memory tiers that some slave was made too small for, each with the least capacity."""
+    least: dict[str, int] = {}
+    for pod in pods:
+        for name, capacity in json.loads(pod["metadata"].get("annotations", {}).get(_SIZED_FOR, "{}")).items():
+            if name in tiers and capacity < least.get(name, tiers[name].capacity):
+                least[name] = capacity
+    return least
 
 
 def _memory_tiers(group: SlaveGroup) -> dict[str, int]:

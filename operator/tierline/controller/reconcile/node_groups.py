@@ -35,14 +35,15 @@ _POOL_LABELS = (
     "cloud.google.com/gke-nodepool",
     "kubernetes.azure.com/agentpool",
 )
+# Autoscalers cordon by these.
+_BEING_REMOVED = ("ToBeDeletedByClusterAutoscaler", "karpenter.sh/disrupted")
 # Taints that begin so tell of passing states: a node that is starting, ailing or being removed. They change no group.
 _PASSING = (
     "node.kubernetes.io/",
     "node.cloudprovider.kubernetes.io/",
-    "ToBeDeletedByClusterAutoscaler",
+    *_BEING_REMOVED,
     "startup-taint.cluster-autoscaler.kubernetes.io/",
     "status-taint.cluster-autoscaler.kubernetes.io/",
-    "karpenter.sh/disrupted",
     "karpenter.sh/unregistered",
     "node.cilium.io/agent-not-ready",
     "ebs.csi.aws.com/agent-not-ready",
@@ -62,11 +63,14 @@ class Node:
     name: str
     labels: Mapping[str, str]
     taints: Taints = ()
+    cordoned: bool = False
 
     @classmethod
     def of(cls, node: Manifest) -> "Node":
-        taints = ((one["key"], one.get("value", ""), one["effect"]) for one in node.get("spec", {}).get("taints", []))
-        return cls(node["metadata"]["name"], dict(node["metadata"].get("labels", {})), _lasting(taints))
+        spec = node.get("spec", {})
+        taints = [(one["key"], one.get("value", ""), one["effect"]) for one in spec.get("taints", [])]
+        cordoned = spec.get("unschedulable", False) or any(key in _BEING_REMOVED for key, _, _ in taints)
+        return cls(node["metadata"]["name"], dict(node["metadata"].get("labels", {})), _lasting(taints), cordoned)
 
     @property
     def pool(self) -> Label | None:

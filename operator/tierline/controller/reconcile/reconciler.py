@@ -38,7 +38,13 @@ from tierline.controller.manifests.namespace import (
     pull_secret,
     singleton,
 )
-from tierline.controller.manifests.slaves import slave_daemon_set, slave_services, with_tolerations, within_limits
+from tierline.controller.manifests.slaves import (
+    growing_tiers,
+    slave_daemon_set,
+    slave_services,
+    with_tolerations,
+    within_limits,
+)
 from tierline.controller.metrics import WRITES
 from tierline.controller.pools.reconcile import plan_pools
 from tierline.controller.reconcile.apply import Applier, Identity, identity
@@ -194,12 +200,14 @@ class Reconciler:
         namespace = await self._cluster.namespace(state.namespace) if on_host else None
         tiers, refused = usable_tiers(state.tiers.values(), state.settings.host_path_roots, namespace)
         daemon_sets = await self.read_cache.find(kinds.DAEMON_SET, names.MANAGED)
-        groups = slave_groups(with_tolerations(state, tiers), await self._cluster.nodes(), daemon_sets)
-        tiers = within_limits(tiers, await self.read_cache.find(kinds.POD, names.MANAGED))
+        nodes, pods = await self._cluster.nodes(), await self.read_cache.find(kinds.POD, names.MANAGED)
+        groups = slave_groups(with_tolerations(state, tiers), nodes, daemon_sets)
+        cordoned = {node.name for node in nodes if node.cordoned} & {name for one in groups for name in one.nodes}
         # A key that is there is the user's to change.
         shared = [] if await self._stored_key() else [key_secret(state)]
         if state.tiers or state.datasets or state.pools:
-            shared += [config_secret(state, daemons_config(state, tiers, pools)), *learned_state(state)]
+            config = daemons_config(state, within_limits(tiers, pods), pools, cordoned, growing_tiers(tiers, pods))
+            shared += [config_secret(state, config), *learned_state(state)]
             if state.settings.pull_secrets:
                 shared.append(pull_secret(state, await self._cluster.pull_secrets()))
             shared += [*daemon_account(state), *slave_services(state)]

@@ -21,6 +21,7 @@ from tierline.controller.reconcile.node_groups import SlaveGroup
 from tierline.controller.scratch import zoning_verdict
 from tierline.controller.status.report import FINE, Report, Verdict
 from tierline.controller.status.workloads import is_ready, wanted_pods, workload_verdict
+from tierline.kube.clock import stamp
 from tierline.kube.kinds import Manifest
 from tierline.messages import master, prefetcher
 from tierline.messages.config import DatasetConfig
@@ -153,10 +154,10 @@ def checkable(seen: Observed) -> dict[str, DatasetConfig]:
 
 def dataset_report(dataset: Dataset, seen: Observed, last_check: Verdict | None = None) -> Report:
     held = seen.pools.held.get(dataset.name)
-    warm = seen.warming.warm.get(dataset.name, []) if seen.warming else []
+    warm = []
     # Just after a change, the prefetcher still tells of the old entries.
-    if [progress.id for progress in warm] != [entry.prefix for entry in dataset.spec.warm]:
-        warm = []
+    if seen.warming and seen.warming.digests.get(dataset.name) == prefetcher.warm_digest(dataset.spec):
+        warm = seen.warming.warm.get(dataset.name, [])
     figures = _dataset_figures(dataset.name, seen, warm)
     others = {"Warmed": _warmed(dataset, seen.state, warm)} if dataset.spec.warm else {}
     if trouble := _name_trouble(dataset, seen):
@@ -249,7 +250,11 @@ def _dataset_figures(name: str, seen: Observed, warm: list[prefetcher.WarmProgre
     figures = DatasetStatus(
         unflushed_bytes=unflushed,
         unflushed=None if unflushed is None else format_size(unflushed),
-        warm=[WarmStatus.model_validate({**asdict(one), "prefix": one.id}) for one in warm] or None,
+        warm=[
+            WarmStatus.model_validate({**asdict(one), "prefix": one.id, "refreshed_at": stamp(one.began)})
+            for one in warm
+        ]
+        or None,
     )
     if not seen.cache or not (cache := seen.cache.datasets.get(name)):
         return figures

@@ -1,16 +1,22 @@
-"""Runs the warm-ups: those that someone asks for, once, and those in `Dataset.spec.warm`, for as long as they stand."""
+"""Runs the warm-ups: those that someone asks for, once, and those in `Dataset.spec.warm`, for as long as they stand.
+
+A refresh replaces an entry's warm-up with a new one, so that nothing which was listed earlier can make it complete.
+"""
 
 import asyncio
 import logging
+import math
 import secrets
 import time
 from contextlib import suppress
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from tierline.api.dataset import Warm
+from tierline.api.dataset import Origin, Warm
 from tierline.api.inputs import MAX_INPUTS, Input
+from tierline.messages import master
 from tierline.messages.config import Config
 from tierline.messages.prefetcher import WarmId, WarmProgress, WarmRequest
 from tierline.prefetcher import metrics
@@ -48,6 +54,10 @@ class _Declared(NamedTuple):
     task: asyncio.Task[None]
     # Set when the cache has changed in a way that may matter to it.
     doubt: asyncio.Event
+    # The Dataset's origin and `warmRevision` when it began.
+    source: tuple[Origin, str | None]
+    # When its schedule next asks for a refresh, in Unix seconds.
+    due: float
 
 
 class Warmer:
@@ -56,8 +66,9 @@ class Warmer:
         self._asked: dict[str, _Asked] = {}
         self._declared: dict[tuple[str, Warm], _Declared] = {}
         self._turns = asyncio.Semaphore(MAX_DECLARED_RUNS)
-        self._slaves: object = None
-        self._cached: dict[str, int] = {}
+        self._seen = master.Status([], {}, {})
+        # The tiers of each node that can be warmed, as last heard from the master.
+        self._places: set[tuple[str, str]] | None = None
 
     async def start(self, request: WarmRequest) -> WarmProgress:
         running = [asked for asked in self._asked.values() if not asked.task.done()]
@@ -78,7 +89,9 @@ class Warmer:
         except ValueError as error:
             raise NoSuchBucket(str(error)) from error
         name = secrets.token_hex(8)
-        warmup = Warmup(self._cache, name, ",".join(request.inputs), selections, request.tier, request.nodes)
+        warmup = Warmup(
+            self._cache, name, ",".join(request.inputs), selections, request.tier, request.nodes, request.every_node
+        )
         warmup.check()
         if len(running) >= MAX_RUNNING:
             raise SlowDown(f"{MAX_RUNNING} warm-ups are running; wait for one to end")
@@ -110,7 +123,8 @@ class Warmer:
         async for config in self._cache.config.versions():
             self._reconcile(config)
             for (name, _), declared in self._declared.items():
-                if config.tiers != before.tiers or config.datasets[name] != before.datasets.get(name):
+                moved = (config.tiers, config.cordoned) != (before.tiers, before.cordoned)
+                if moved or config.datasets[name] != before.datasets.get(name):
                     declared.doubt.set()
             before = config
 
@@ -120,32 +134,59 @@ class Warmer:
         for name, entries in self.declared().items():
             metrics.WARM_MISSING_BYTES.labels(name).set(sum(entry.bytes - entry.cached_bytes for entry in entries))
         if not self._declared:
+            self._places = None
             return
-        slaves, cached = None, {}
+        status = master.Status([], {}, {})
         claimed = {key: declared.warmup.progress for key, declared in self._declared.items()}
         with suppress(ServiceUnavailable):  # the warm-ups will find the cause, and report it
             status = await self._cache.status()
-            slaves = {one.address: list(one.tiers) for one in status.slaves}
-            cached = {name: dataset.cached_bytes for name, dataset in status.datasets.items()}
+            self._welcome(status.slaves)
+        moved = _layout(status) != _layout(self._seen)
         for (name, entry), declared in self._declared.items():
-            progress, now = declared.warmup.progress, cached.get(name, 0)
+            progress, (now, copies) = declared.warmup.progress, _cached(status, name)
+            before, copies_before = _cached(self._seen, name)
+            lost = copies < copies_before if entry.every_node else now < before
             if progress is claimed.get((name, entry)) and progress.state == "Complete" and now < progress.cached_bytes:
                 declared.warmup.progress = replace(progress, state="Warming", cached_bytes=now)
                 declared.doubt.set()
-            elif now < self._cached.get(name, 0) or slaves != self._slaves:
+            elif lost or moved:
                 declared.doubt.set()
-        self._slaves, self._cached = slaves, cached
+        self._seen = status
+
+    def _welcome(self, slaves: list[master.Slave]) -> None:
+        """An entry that is for every node is not complete from the moment that there is one more."""
+        cordoned, known = self._cache.config.current.cordoned, self._places
+        self._places = {(one.node, tier) for one in slaves if one.node not in cordoned for tier in one.tiers}
+        grown = set() if known is None else {tier for _, tier in self._places - known}
+        for name, entry in list(self._declared):
+            if entry.every_node and any(entry.tier in (None, tier) for tier in grown):
+                self._declared.pop((name, entry)).task.cancel()
+        self._reconcile(self._cache.config.current)
 
     def _reconcile(self, config: Config) -> None:
         wanted = [(name, entry) for name, dataset in config.datasets.items() for entry in dataset.spec.warm]
         for gone in self._declared.keys() - wanted:
             self._declared.pop(gone).task.cancel()
         for name, entry in wanted:
-            if (name, entry) not in self._declared:
-                selection, doubt = Selection.of_prefix(name, entry.prefix), asyncio.Event()
-                warmup = Warmup(self._cache, entry.prefix, selection.patterns[0].url, [selection], entry.tier)
-                task = self._tasks.spawn(self._keep_warm(warmup, entry.pin, doubt))
-                self._declared[name, entry] = _Declared(warmup, task, doubt)
+            spec = config.datasets[name].spec
+            source = spec.origin, spec.warm_revision
+            if old := self._declared.get((name, entry)):
+                # The schedule waits its turn, or a warm-up that outlasts its period would never end.
+                if old.source == source and (time.time() < old.due or old.warmup.progress.state == "Warming"):
+                    continue
+                old.task.cancel()
+            self._declared[name, entry] = self._begin(name, entry, source)
+
+    def _begin(self, dataset: str, entry: Warm, source: tuple[Origin, str | None]) -> _Declared:
+        selection, doubt = Selection.of_prefix(dataset, entry.prefix), asyncio.Event()
+        url = selection.patterns[0].url
+        warmup = Warmup(self._cache, entry.prefix, url, [selection], entry.tier, every_node=entry.every_node)
+        try:
+            due, work = next_refresh(entry.schedule, time.time()), self._keep_warm(warmup, entry.pin, doubt)
+        except ValueError as error:
+            _fail(warmup, str(error))
+            due, work = math.inf, asyncio.sleep(0)
+        return _Declared(warmup, self._tasks.spawn(work), doubt, source, due)
 
     async def _run_once(self, warmup: Warmup) -> None:
         away_since, reached = None, 0
@@ -186,6 +227,27 @@ class Warmer:
             await asyncio.sleep(rest)
             with suppress(TimeoutError):
                 await asyncio.wait_for(doubt.wait(), max(1.0, recheck_seconds - rest))
+
+
+def next_refresh(schedule: str | None, now: float) -> float:
+    if schedule is None:
+        return math.inf
+    from cronsim import CronSim, CronSimError
+
+    try:
+        return next(CronSim(schedule, datetime.fromtimestamp(now, UTC))).timestamp()
+    except (CronSimError, StopIteration) as error:
+        raise ValueError(f"the schedule {schedule!r} names no time: {str(error).lower() or 'it never comes'}") from None
+
+
+def _cached(status: master.Status, name: str) -> tuple[int, int]:
+    """A Dataset's bytes: each once, and with every copy."""
+    dataset = status.datasets.get(name)
+    return (dataset.cached_bytes, sum(dataset.tiers.values())) if dataset else (0, 0)
+
+
+def _layout(status: master.Status) -> dict[str, list[str]]:
+    return {one.address: list(one.tiers) for one in status.slaves}
 
 
 async def _attempt(warmup: Warmup, may_evict: bool) -> StoreError | None:

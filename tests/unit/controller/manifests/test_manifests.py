@@ -11,7 +11,7 @@ from tierline.api import names
 from tierline.api.status import Reason
 from tierline.api.units import parse_size
 from tierline.controller.manifests import namespace
-from tierline.controller.manifests.slaves import slave_daemon_set, within_limits
+from tierline.controller.manifests.slaves import growing_tiers, slave_daemon_set, within_limits
 from tierline.controller.reconcile.namespace_state import PoolsPlan
 from tierline.controller.reconcile.node_groups import Node, slave_groups
 from tierline.controller.status.report import Verdict
@@ -62,6 +62,20 @@ def test_a_memory_tier_does_not_outgrow_a_slave_that_has_yet_to_be_replaced(size
     pod["status"] = {"conditions": [{"type": "Ready", "status": str(ready)}]}
     tiers = within_limits({"memory": make_state(MEMORY).tiers["memory"].spec}, [pod])
     assert tiers["memory"].capacity == parse_size(allowed)
+    growing = growing_tiers({"memory": make_state(MEMORY).tiers["memory"].spec}, [pod])
+    assert growing == ["memory"] * (parse_size(sized_for) < parse_size("2Gi"))
+
+
+@pytest.mark.parametrize(
+    ("spec", "cordoned"),
+    [
+        ({"unschedulable": True}, True),
+        ({"taints": [{"key": "karpenter.sh/disrupted", "effect": "NoSchedule"}]}, True),
+        ({"taints": [{"key": "nvidia.com/gpu", "effect": "NoSchedule"}]}, False),
+    ],
+)
+def test_a_node_is_cordoned_by_kubectl_or_by_an_autoscaler(spec, cordoned):
+    assert Node.of({"metadata": {"name": "a"}, "spec": spec}).cordoned == cordoned
 
 
 def test_a_new_dataset_or_key_restarts_no_slave():

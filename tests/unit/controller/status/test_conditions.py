@@ -152,11 +152,19 @@ def test_a_deleted_dataset_says_what_it_waits_for():
 
 
 @pytest.mark.parametrize(
-    ("prefix", "state", "reason"),
-    [("a/", "Complete", Reason.WARM), ("a/", "Partial", Reason.WARM_INCOMPLETE), ("old/", "Complete", Reason.WARMING)],
+    ("before", "state", "reason"),
+    [
+        ({}, "Complete", Reason.WARM),
+        ({}, "Partial", Reason.WARM_INCOMPLETE),
+        ({"warm": [{"prefix": "old/"}]}, "Complete", Reason.WARMING),
+        ({"warm": [{"prefix": "a/", "everyNode": True}]}, "Complete", Reason.WARMING),
+        ({"warmRevision": "yesterday"}, "Complete", Reason.WARMING),
+    ],
 )
-def test_warmed(prefix, state, reason):
-    warming = prefetcher.Status({"x": [prefetcher.WarmProgress(prefix, state)]}, prefetcher.PrefetchBytes(), 0)
+def test_warmed_is_of_the_spec_as_it_is_now(before, state, reason):
+    told = observe(MEMORY, dataset(**{"warm": [{"prefix": "a/"}]} | before)).state.datasets["x"].spec
+    progress, digests = {"x": [prefetcher.WarmProgress("a/", state)]}, {"x": prefetcher.warm_digest(told)}
+    warming = prefetcher.Status(progress, prefetcher.PrefetchBytes(), 0, digests)
     warmed = dataset_report(observe(MEMORY, dataset(warm=[{"prefix": "a/"}])), warming=warming).others["Warmed"]
     assert (warmed.holds, warmed.reason) == (reason == Reason.WARM, reason)
 
