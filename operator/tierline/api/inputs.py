@@ -1,4 +1,4 @@
-"""The `tierline.io/inputs` annotation: keys, prefixes and globs, with an Indexed Job's `{index}` filled in.
+"""The `tierline.io/inputs` annotation: keys, prefixes and globs, with the pod's `{index}` filled in.
 
 `*`, `?` and `[a-z]` stay within one path segment, and a segment `**` stands for any number of them. Brackets
 also quote: `[*]`, `[[]`, `[{]` and `[,]` are those characters themselves.
@@ -102,7 +102,7 @@ class Input:
 
 
 def parse_inputs(text: str, index: int | None = None) -> tuple[Input, ...]:
-    """The distinct inputs of one pod, in order. `index` is its completion index, if its Job is Indexed.
+    """The distinct inputs of one pod, in order. `index` is its rank, if it has one.
 
     Raises a ValueError that is fit to show to the pod's author.
     """
@@ -137,7 +137,7 @@ def _fill(entry: str, index: int | None) -> str:
         if width > MAX_INDEX_WIDTH:
             raise _invalid(entry, f"an index has at most {MAX_INDEX_WIDTH} digits")
         if index is None:
-            raise _invalid(entry, "{index} needs a Job with completionMode: Indexed")
+            raise _invalid(entry, "{index} needs a pod with a rank, as with completionMode: Indexed")
         return str(index).zfill(width)
 
     return _FIELD.sub(fill, entry)

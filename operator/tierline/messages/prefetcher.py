@@ -22,6 +22,8 @@ class Task(Struct, frozen=True, array_like=True):
     inputs: list[str]
     # Where the matching wants it. With None, the prefetcher chooses among `Job.nodes`.
     node: str | None = None
+    # Another scheduler is about to choose its node, so nothing is fetched until a `TaskRun` names that.
+    unbound: bool = False
 
 
 class Job(Struct, frozen=True):

@@ -44,7 +44,7 @@ class Member:
     def of(pod: Pod, index: int | None = None) -> "Member":
         name, task = (pod.uid, pod.task) if index is None else (f"{pod.job}/{index}", str(index))
         try:
-            return Member(name, task, pod, expand(pod.inputs, pod.index if index is None else index))
+            return Member(name, task, pod, expand(pod.inputs, pod.number(index)))
         except ValueError as error:
             return Member(name, task, pod, problem=str(error))
 
@@ -137,6 +137,8 @@ def measure_room(cluster: KubeState, namespace: str, now: float, without: str = 
                 room.take(node, pod.shape)
             if pod.executors and pod.namespace == namespace:
                 room.executors[pod.executors].append(node)
-        elif not (pod.waiting or pod.held_by_others or now - (pod.passed_over or now) > _STUCK_SECONDS):
+        elif not (
+            pod.waiting or pod.held_by_others or pod.shape.claims or now - (pod.passed_over or now) > _STUCK_SECONDS
+        ):
             overdue.append(pod)
     return room, sorted(overdue, key=lambda pod: pod.gated_at)

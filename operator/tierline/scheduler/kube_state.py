@@ -176,7 +176,7 @@ def _trim_pod(pod: Manifest) -> Manifest:
         spec[kind] = [_pick(container, "resources", "restartPolicy") for container in pod["spec"].get(kind, [])]
     if names.PROFILE_LABEL in meta.get("labels", {}) or names.GATED_AT in meta.get("annotations", {}):
         placing = ("schedulingGates", "schedulerName", "priority", "nodeSelector", "affinity", "tolerations")
-        spec |= _pick(pod["spec"], *placing)
+        spec |= _pick(pod["spec"], *placing, "resourceClaims")
     elif not _is_daemon(pod):
         return {"metadata": _pick(meta, *_IDENTITY), "spec": spec, "status": _pick(status, "phase")}
     status = _pick(status, "phase", "conditions")

@@ -1,6 +1,6 @@
 """Which nodes a pod may run on, and how many like it fit there.
 
-This is only an estimate for planning. Volumes, ports and rules between pods are left to kube-scheduler.
+This is only an estimate for planning. Devices, volumes, ports and rules between pods are left to kube-scheduler.
 """
 
 import json
@@ -76,13 +76,16 @@ class Shape:
     selector: Mapping[str, str] = field(compare=False)
     terms: list[Manifest] | None = field(compare=False)
     tolerations: list[Manifest] = field(compare=False)
+    # It has `resourceClaims`, and only kube-scheduler can tell which nodes have such devices free.
+    claims: bool = field(compare=False)
 
     @staticmethod
     def of(spec: Manifest) -> "Shape":
         affinity = spec.get("affinity", {}).get("nodeAffinity", {})
         terms = affinity.get("requiredDuringSchedulingIgnoredDuringExecution", {}).get("nodeSelectorTerms")
         selector, tolerations = spec.get("nodeSelector", {}), spec.get("tolerations", [])
-        fields: tuple[Any, ...] = (spec.get("priority", 0), requests_of(spec), selector, terms, tolerations)
+        claims = bool(spec.get("resourceClaims"))
+        fields: tuple[Any, ...] = (spec.get("priority", 0), requests_of(spec), selector, terms, tolerations, claims)
         return Shape(json.dumps(fields, sort_keys=True), *fields)
 
     def suits(self, node: Machine) -> bool:

@@ -159,10 +159,12 @@ class _Queue:
             return False
         plan = plans[member.name]
         # One that no node could ever hold goes on at once, for an autoscaler to see.
-        if plan.node is None and time.time() < self._deadline(pod) and planner.suitable(pod.shape):
+        may_wait = time.time() < self._deadline(pod) and not pod.shape.claims
+        if plan.node is None and may_wait and planner.suitable(pod.shape):
             return False
         blind = "" if self._locations.knows(member.inputs) else self._locations.blind[:_MAX_PROBLEM_LENGTH]
-        pod.plan = replace(plan, inputs=len(member.inputs), blind=blind, problems=self._problems(member))
+        problems = self._problems(member)
+        pod.plan = replace(plan, inputs=len(member.inputs), devices=pod.shape.claims, blind=blind, problems=problems)
         return True
 
     def _problems(self, member: Member) -> list[str]:
@@ -204,13 +206,15 @@ class _Queue:
         until = min(self._deadline(pod), time.time() + _ASK_SECONDS)
         nodes = {member.name: node for member in members if member.name in plans and (node := plans[member.name].node)}
         # As many run at once as there was room for.
-        wave = max(1, len(nodes) + sum(bool(sibling.node) for sibling in batch.siblings[pod.job] if sibling.live))
+        starting = len(members) if pod.shape.claims else len(nodes)
+        wave = max(1, starting + sum(bool(sibling.node) for sibling in batch.siblings[pod.job] if sibling.live))
         later = batch.upcoming(pod, sum(member.expected for member in members), MAX_AHEAD)
         nodes |= await self._plan_later_waves(later, wave, (until - time.time()) / 2)
 
         in_order = sorted(members + later, key=lambda member: int(member.task) if member.task.isdecimal() else 0)
-        tasks = [prefetcher.Task(member.task, member.inputs, nodes.get(member.name)) for member in in_order]
-        may_delay = self._profile.prefetch.delay and all(sibling.gated for sibling in batch.siblings[pod.job])
+        unbound = {member.task for member in members if member.pod.placed_by_others}
+        tasks = [prefetcher.Task(one.task, one.inputs, nodes.get(one.name), one.task in unbound) for one in in_order]
+        may_delay = self._profile.prefetch.delay and not unbound and all(one.gated for one in batch.siblings[pod.job])
         delay = max(0, self._deadline(pod) - time.time()) if may_delay else 0
         job = prefetcher.Job(pod.job, pod.job_class, tasks, wave, caches, delay, pod.inputs)
         await prefetching.submit(self._namespace, job, until - time.time())

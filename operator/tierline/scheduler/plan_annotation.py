@@ -26,7 +26,7 @@ class Option(Struct, frozen=True, rename="camel", omit_defaults=True):
 
 class Plan(Struct, frozen=True, rename="camel", omit_defaults=True):
     version: int
-    # None if there was no room.
+    # None if there was no room, or if the pod claims devices.
     node: str | None = None
     # How many it declared, and their size as far as it was known.
     inputs: int = 0
@@ -39,6 +39,7 @@ class Plan(Struct, frozen=True, rename="camel", omit_defaults=True):
     # How many pods were matched together, counting those that their Jobs were about to create.
     batch: int = 1
     executor: bool = False
+    devices: bool = False
     # Why the location of its data is not known, if it is not.
     blind: str = ""
     # Inputs that do not exist or could not be looked up.
@@ -64,7 +65,9 @@ def explain_placement(plan: Plan | None, node: str | None) -> str:
     lead = f"Placed on {node}" if node else "Not placed yet"
     if plan is None:
         return f"{lead}, with no plan: it named its node, or its gate was lifted while Tierline's scheduler was away."
-    if plan.node is None:
+    if plan.devices:
+        parts = [f"{lead}: kube-scheduler chooses among the nodes that have the devices it claims, by its data"]
+    elif plan.node is None:
         parts = [f"{lead}: no node had room for it when its gate was lifted"]
     elif node in (None, plan.node):
         company = "for its share of the executors' input" if plan.executor else f"in a batch of {plan.batch}"

@@ -94,7 +94,9 @@ class Planner:
             spare = max(0, sum(node.slots for node in nodes) - len(real))
             group = real + [request for request in group if request.expected][:spare]
             tasks = {request.name: self._task(request) for request in group}
-            if executors is None:
+            if shape.claims:  # the options still rank the nodes that kube-scheduler finds devices on
+                chosen = {}
+            elif executors is None:
                 chosen = match(list(tasks.values()), nodes, self._costs, spread=True)
             else:
                 running = self._room.executors[executors]

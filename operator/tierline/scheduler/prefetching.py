@@ -114,7 +114,8 @@ class Prefetching:
 
 def _runs(pods: list[Pod]) -> list[TaskRun]:
     newest = {pod.task: pod for pod in sorted(pods, key=lambda pod: pod.gated_at) if pod.inputs}
+    nodes = {task: pod.node if pod.placed_by_others else pod.destination for task, pod in newest.items()}
     return [
-        TaskRun(task, pod.uid, pod.destination, pod.released, pod.started, pod.ended, pod.succeeded)
+        TaskRun(task, pod.uid, nodes[task], pod.released, pod.started, pod.ended, pod.succeeded)
         for task, pod in newest.items()
     ]

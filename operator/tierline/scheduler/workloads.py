@@ -10,6 +10,7 @@ from tierline.kube.clock import seconds_of
 from tierline.kube.conditions import condition
 from tierline.kube.gates import gated_at, is_gated
 from tierline.kube.kinds import Manifest
+from tierline.kube.workloads import controller_of, identify, number_in, without_generated
 from tierline.scheduler.node_fit import Shape
 from tierline.scheduler.plan_annotation import Plan
 
@@ -37,9 +38,10 @@ class Pod:
         self.name: str = meta["name"]
         self.namespace: str = meta["namespace"]
         self.profile: str = meta["labels"][names.PROFILE_LABEL]
-        owner = next((owner for owner in meta.get("ownerReferences", []) if owner.get("controller")), meta)
+        owner = controller_of(manifest) or meta
         self.job: str = owner["uid"]
         self.job_name: str = owner["name"]
+        self.identity = identify(meta)
         self.gated_at = min(gated_at(manifest), now)
         self.plan: Plan | None = None
         # When these were seen, which is finer than the API's whole seconds. For what came before, its word must do.
@@ -74,8 +76,13 @@ class Pod:
 
     @property
     def index(self) -> int | None:
-        text = self.annotations.get(names.COMPLETION_INDEX, "")
-        return int(text) if text.isdecimal() and len(text) <= 10 else None
+        """Its completion index."""
+        return number_in(self.annotations.get(names.COMPLETION_INDEX, ""))
+
+    def number(self, index: int | None = None) -> int | None:
+        """What `{index}` stands for in it, or in its sibling with that completion index."""
+        own = number_in(self.annotations.get(names.INDEX, "")) or self.identity.index
+        return own if index is None else (own or 0) - (self.index or 0) + index
 
     @property
     def task(self) -> str:
@@ -88,12 +95,12 @@ class Pod:
 
     @property
     def job_class(self) -> str:
-        return self.annotations.get(names.JOB_CLASS) or self.job_name
+        return self.annotations.get(names.JOB_CLASS) or self.identity.job_class or without_generated(self.job_name)
 
     @property
     def executors(self) -> str | None:
         """What the executors that share its input have in common. Some operators give each worker its own owner."""
-        if self.annotations.get(names.ROLE) != names.EXECUTOR:
+        if self.annotations.get(names.ROLE) != names.EXECUTOR and not self.identity.executor:
             return None
         owner = "" if self.job == self.uid else self.job
         return f"{self.annotations.get(names.JOB_CLASS) or owner}\n{self.inputs}"
@@ -119,6 +126,12 @@ class Pod:
     def destination(self) -> str | None:
         """Where it is, or is expected."""
         return self.node or (self.plan.node if self.plan and not self.refused else None)
+
+    @property
+    def placed_by_others(self) -> bool:
+        """Whether a plan says little about its node: it needs devices, or its scheduler may not score affinity."""
+        scheduler = self.manifest["spec"].get("schedulerName", names.SCHEDULER_NAME)
+        return self.shape.claims or scheduler not in (names.SCHEDULER_NAME, "default-scheduler")
 
     @property
     def held_by_others(self) -> bool:

@@ -297,6 +297,35 @@ async def test_a_later_pod_goes_where_its_input_was_prefetched(bench, objects, c
         await until(lambda: stack.prefetcher.call(prefetcher.STATUS, Empty()).jobs == 0)
 
 
+@pytest.mark.parametrize("spec", [{"schedulerName": "kai-scheduler"}, {"resourceClaims": [{"name": "gpu"}]}])
+async def test_where_another_chooses_the_node_the_input_follows_the_pod(bench, objects, client, spec):
+    url = objects("", size=24 * 2**20)
+    bench.profile(prefetch={"enabled": True})
+    async with bench.running():
+        (planned,) = await bench.nodes(gated_pod("p", url, uuid.uuid4().hex, **spec))
+        chosen = "n2" if planned == "n3" else "n3"
+        bench.bind("p", chosen, "Pending")
+        await until(lambda: client.locate(url)[0].cached == {chosen: {"memory": 24 * 2**20}})
+
+
+async def test_a_pod_that_claims_devices_is_sent_to_no_node_and_prefers_those_with_its_data(bench, objects):
+    pod = gated_pod("gpu", objects("n1", "n1", "n3"), resourceClaims=[{"name": "gpu"}])
+    async with bench.running(), aiohttp.ClientSession() as http:
+        assert await bench.nodes(pod) == [None]
+        async with http.post(bench.extender, json={"Pod": bench.pod("gpu"), "NodeNames": ["n3", "bare"]}) as reply:
+            assert [one["Host"] for one in await reply.json()] == ["n3"]
+        bench.bind("gpu", "n3")
+        assert "the devices it claims" in await bench.event("gpu", "Placed")
+
+
+async def test_the_index_of_a_stateful_set_and_of_a_job_set_leads_to_the_data(bench, objects):
+    inputs = objects("n1", "n3", "n1", "n2") + "{index}"
+    replica = gated_pod("server-1", inputs, "server", annotations={"apps.kubernetes.io/pod-index": "1"})
+    second_job = gated_pod("train-1-1", inputs, "train-1", 1, {names.INDEX: "3"})
+    async with bench.running():
+        assert await bench.nodes(replica, second_job) == ["n3", "n2"]
+
+
 async def test_the_master_hears_of_every_live_job_and_never_from_a_stale_view(bench):
     pushes, answering = [], asyncio.Event()
     answering.set()

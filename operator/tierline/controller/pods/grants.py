@@ -28,7 +28,7 @@ def granted_by(annotations: Mapping[str, str]) -> set[str]:
     granted = set(parse_datasets(annotations[names.DATASETS]) if names.DATASETS in annotations else ())
     if names.MOUNT in annotations:
         granted |= {mount.bucket for mount in parse_mounts(annotations[names.MOUNT])}
-    index = annotations.get(names.COMPLETION_INDEX, "")
+    index = annotations.get(names.INDEX, "")
     inputs = parse_inputs(annotations.get(names.INPUTS, ""), int(index) if index.isdecimal() else 0)
     return granted | {one.dataset for one in inputs}
 

@@ -22,6 +22,7 @@ from tierline.controller.scratch import VOLUME as SCRATCH_VOLUME
 from tierline.controller.scratch import mount_scratch
 from tierline.controller.settings import Settings
 from tierline.kube.kinds import Manifest
+from tierline.kube.workloads import identify
 from tierline.messages.agent import first_routes
 from tierline.messages.scratch import ScratchStatus
 
@@ -41,7 +42,7 @@ _SETTABLE = (
     *_CHOICES,
 )
 # Tierline's own notes, which a pod has if it was copied from another.
-_WRITTEN = (names.PLAN, names.GATED_AT, names.REPLACED_ENV, names.WARNINGS)
+_WRITTEN = (names.PLAN, names.INDEX, names.GATED_AT, names.REPLACED_ENV, names.WARNINGS)
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,9 @@ class Circumstances:
     now: str
     # Its profile wants Tierline's kube-scheduler, and that is ready.
     own_scheduler: bool
-    # The name of the CronJob or Job that owns it.
+    # Those of the Job that owns it.
     job_class: str | None = None
+    completions: int = 1
     tiers: dict[str, CacheTierSpec] = field(default_factory=dict)
     scratch: ScratchStatus = field(default_factory=ScratchStatus)
     # Its profile's choice, which its own annotation overrides.
@@ -80,7 +82,7 @@ def check_marks(pod: Manifest) -> None:
             _check_unknown(name)
     if names.INPUTS in annotations:
         try:
-            check_inputs(annotations[names.INPUTS], indexed=names.COMPLETION_INDEX in annotations)
+            check_inputs(annotations[names.INPUTS], indexed=identify(pod["metadata"]).index is not None)
         except ValueError as error:
             raise ValueError(f"{names.INPUTS}: {error}") from None
     if not re.fullmatch(r"[^\x00-\x1f\x7f]{1,253}", annotations.get(names.JOB_CLASS, "unset")):
@@ -117,8 +119,11 @@ def admit(given: Manifest, circumstances: Circumstances) -> tuple[Manifest, list
     again = bool(pointed) and names.PLAN not in before
     containers = pointed if again else containers
     remove_mounts(spec, containers)
-    if circumstances.job_class:
-        annotations.setdefault(names.JOB_CLASS, circumstances.job_class)
+    identity = identify(pod["metadata"], circumstances.completions)
+    if job_class := identity.job_class or circumstances.job_class:
+        annotations.setdefault(names.JOB_CLASS, job_class)
+    if identity.index is not None:
+        annotations[names.INDEX] = str(identity.index)
     if not (again and any(volume["name"] == SCRATCH_VOLUME for volume in spec.get("volumes") or [])):
         mount_scratch(pod, namespace, circumstances.tiers, circumstances.scratch)
 

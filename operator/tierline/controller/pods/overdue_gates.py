@@ -17,7 +17,7 @@ from tierline.api import names
 from tierline.api.profile import SchedulingProfileSpec
 from tierline.controller.metrics import OVERDUE_GATES
 from tierline.controller.pods.mutate import replacement_warning
-from tierline.controller.pods.webhook import controller_of, read_profile
+from tierline.controller.pods.webhook import read_profile
 from tierline.controller.status.writer import EVENT_SOURCE
 from tierline.kube import kinds
 from tierline.kube.client import Kube
@@ -25,6 +25,7 @@ from tierline.kube.events import record_event
 from tierline.kube.gates import gated_at, is_gated, lift_gate
 from tierline.kube.informer import Informer
 from tierline.kube.kinds import Manifest
+from tierline.kube.workloads import controller_of
 from tierline.runtime.daemon import background, every
 
 # The scheduler gets the first chance.

@@ -24,6 +24,7 @@ from tierline.kube.client import Kube, KubeError
 from tierline.kube.clock import stamp
 from tierline.kube.daemon_proxy import read_key, service_address
 from tierline.kube.kinds import Manifest
+from tierline.kube.workloads import class_of_job, controller_of
 from tierline.messages.scratch import SCRATCH_STATUS
 from tierline.rpc.calls import Empty
 from tierline.rpc.client import RpcClient
@@ -32,11 +33,6 @@ from tierline.store import StoreError
 _REMEMBERED = 4096
 _SOURCE_KINDS = {"secret": kinds.SECRET, "configMap": kinds.CONFIG_MAP}
 _OBJECT_NAME = re.compile("[a-z0-9][-a-z0-9.]*").fullmatch
-
-
-def controller_of(item: Manifest) -> Manifest:
-    """The owner reference that controls it, or an empty one."""
-    return next((owner for owner in item["metadata"].get("ownerReferences") or [] if owner.get("controller")), {})
 
 
 async def read_profile(kube: Kube, namespace: str, name: str) -> SchedulingProfileSpec | None:
@@ -56,17 +52,17 @@ class Webhook:
 
     def __init__(self, cluster: ClusterState) -> None:
         self._cluster, self._kube = cluster, cluster.kube
-        self._classes: BoundedMap[str, str] = BoundedMap(_REMEMBERED)
+        self._jobs: BoundedMap[str, tuple[str, int]] = BoundedMap(_REMEMBERED)
         self._specs: BoundedMap[tuple[str, int], DatasetSpec] = BoundedMap(_REMEMBERED)
 
     async def review(self, pod: Manifest) -> tuple[Manifest, list[str]]:
         """As `admit`. A `ValueError` refuses the pod."""
         check_marks(pod)
         namespace, name = pod["metadata"]["namespace"], pod["metadata"]["labels"][names.PROFILE_LABEL]
-        profile, scheduler_ready, job_class, tiers = await asyncio.gather(
+        profile, scheduler_ready, (job_class, completions), tiers = await asyncio.gather(
             read_profile(self._kube, namespace, name),
             self._cluster.scheduler_ready(),
-            self._job_class(pod),
+            self._job_of(pod),
             self._kube.find(kinds.TIER, namespace),
         )
         if profile is None and name != names.DEFAULT_PROFILE:
@@ -76,7 +72,7 @@ class Webhook:
         profile = profile or SchedulingProfileSpec()
         extender = profile.placement == "Extender" and bool(scheduler_ready)
         circumstances = Circumstances(
-            namespace, stamp(time.time(), precise=True), extender, job_class, inject=profile.inject
+            namespace, stamp(time.time(), precise=True), extender, job_class, completions, inject=profile.inject
         )
         if injection_of(pod, circumstances) == "agent" or mounts_of(pod):
             circumstances = await self._with_agent(circumstances, pod)
@@ -136,13 +132,13 @@ class Webhook:
                     return replace(circumstances, scratch=await rpc.call(master, SCRATCH_STATUS, Empty(), timeout=1))
         return circumstances
 
-    async def _job_class(self, pod: Manifest) -> str | None:
+    async def _job_of(self, pod: Manifest) -> tuple[str | None, int]:
+        """The class and the completions of the Job that owns it."""
         owner = controller_of(pod)
         if (owner.get("apiVersion"), owner.get("kind")) != (kinds.JOB.api_version, kinds.JOB.name):
-            return None
-        if (job_class := self._classes.get(owner["uid"])) is None:
+            return None, 1
+        if (known := self._jobs.get(owner["uid"])) is None:
             job = await self._kube.get(kinds.JOB, pod["metadata"]["namespace"], owner["name"])
-            above = controller_of(job) if job else {}
-            job_class = (above if above.get("kind") == kinds.CRON_JOB.name else owner)["name"]
-            self._classes.put(owner["uid"], job_class)
-        return job_class
+            known = (class_of_job(job), job["spec"].get("completions", 1)) if job else (owner["name"], 1)
+            self._jobs.put(owner["uid"], known)
+        return known

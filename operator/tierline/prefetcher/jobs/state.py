@@ -40,6 +40,7 @@ class TaskState:
     name: str
     inputs: list[str]
     node: str | None
+    unbound: bool = False
     run: TaskRun | None = None
     # Its pod came and went unseen.
     passed: bool = False
@@ -82,7 +83,9 @@ class JobState:
             if known := self.tasks.get(task.name):
                 known.node = task.node or known.node
             else:
-                self.tasks[task.name] = self._open[task.name] = TaskState(task.name, task.inputs, task.node)
+                self.tasks[task.name] = self._open[task.name] = TaskState(
+                    task.name, task.inputs, task.node, task.unbound
+                )
 
     def observe(self, runs: list[TaskRun]) -> tuple[list[TaskState], list[TaskState]]:
         """Returns the tasks that have just begun, and those whose pod has just ended."""
@@ -119,12 +122,13 @@ class JobState:
 
     def due(self) -> list[TaskState]:
         """The tasks to prefetch for now: those about to start, and one wave beyond."""
-        return [task for task in self.active() if not task.begun] + self.waiting(1)
+        tasks = [task for task in self.active() if not task.begun] + self.waiting(1)
+        return [task for task in tasks if not task.unbound or (task.run and task.run.node)]
 
     def progress(self) -> JobProgress:
         progress = JobProgress({}, {})
         for task in self._front():
-            if task.fetches and not task.released:
+            if task.fetches and not (task.released or task.unbound):
                 ready = all(planned.done for planned in task.fetches)
                 (progress.ready if ready else progress.under_way)[task.name] = task.fetches[0].node
         return progress
