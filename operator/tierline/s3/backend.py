@@ -1,9 +1,12 @@
 """What the endpoint asks of whoever holds the data."""
 
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from typing import Protocol, Self, runtime_checkable
 
+from msgspec import Struct
+
 from tierline.s3.errors import not_implemented
+from tierline.s3.file_messages import FileRequest
 from tierline.s3.tagging import Tags
 from tierline.s3.wants import Want
 from tierline.store import Attributes, Chunk, Condition, FullStore, ObjectInfo, Part
@@ -78,6 +81,10 @@ def version_at_origin(bucket: object, key: str, version: str) -> OriginObject | 
     if not found:
         raise not_implemented("object versions on this kind of origin")
     return found
+
+
+# Answers a mount's call about the bucket of that name.
+Files = Callable[[str, Bucket, FileRequest], Awaitable[Struct | None]]
 
 
 class Backend(Protocol):

@@ -3,7 +3,7 @@
 from msgspec import Struct
 
 from tierline.s3.auth import Signer
-from tierline.s3.backend import Backend, Bucket
+from tierline.s3.backend import Backend, Bucket, Files
 from tierline.s3.limits import Timeouts
 from tierline.s3.messages import Request
 from tierline.s3.part_digests import UploadNotes
@@ -21,3 +21,4 @@ class Call(Struct):
     name: str
     bucket: Bucket
     key: str
+    files: Files | None

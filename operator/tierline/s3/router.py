@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from tierline.s3 import listings, reads, uploads, writes
+from tierline.s3 import file_calls, listings, reads, uploads, writes
 from tierline.s3.auth import Verifier, refuse_unsigned_headers
-from tierline.s3.backend import Backend, Bucket, at_origin
+from tierline.s3.backend import Backend, Bucket, Files, at_origin
 from tierline.s3.context import Call
 from tierline.s3.errors import not_implemented
+from tierline.s3.file_messages import PARAMETER
 from tierline.s3.headers import ORIGIN_FEATURES, STORAGE_CLASS, TAGGING
 from tierline.s3.limits import Timeouts
 from tierline.s3.messages import (
@@ -40,7 +41,7 @@ _LIST = ("prefix", "delimiter", "max-keys", "encoding-type")
 _LIST_V2 = (*_LIST, "continuation-token", "start-after", "fetch-owner")
 _PAGE_OF_PARTS = ("max-parts", "part-number-marker")
 _PAGE_OF_UPLOADS = ("prefix", "delimiter", "encoding-type", "max-uploads", "key-marker", "upload-id-marker")
-_SUBRESOURCES = ("uploadId", "uploads", "delete", "location", "list-type", "tagging")
+_SUBRESOURCES = ("uploadId", "uploads", "delete", "location", "list-type", "tagging", PARAMETER)
 
 # By method, whether there is a key, and subresource. COPY stands for a PUT with a source.
 _OPERATIONS = {
@@ -65,6 +66,7 @@ _OPERATIONS = {
     (b"HEAD", False, ""): Operation("HeadBucket", listings.confirm_bucket),
     (b"PUT", False, ""): Operation("CreateBucket", listings.confirm_bucket),
     (b"POST", False, "delete"): Operation("DeleteObjects", writes.delete_objects, writes=True),
+    (b"POST", False, PARAMETER): Operation("FileCall", file_calls.answer),
 }
 _READS = {b"GET": "GetObject", b"HEAD": "HeadObject"}
 _IGNORED = SIGNING_PARAMETERS | IDLE_PARAMETERS
@@ -75,9 +77,12 @@ _HARMLESS_VALUES = (b"", b"private", b"bucket-owner-full-control", b"STANDARD", 
 
 
 class Router:
-    def __init__(self, backend: Backend, ready: Callable[[], bool], timeouts: Timeouts, notes: UploadNotes) -> None:
+    def __init__(
+        self, backend: Backend, ready: Callable[[], bool], timeouts: Timeouts, notes: UploadNotes, files: Files | None
+    ) -> None:
         self._backend, self._ready, self._timeouts, self._notes = backend, ready, timeouts, notes
         self._verify = Verifier(backend.secret_for).verify
+        self._files = files
         self._hits = reads.HitReader()
 
     def answer_now(self, request: Request) -> Reply | None:
@@ -123,7 +128,7 @@ class Router:
                 ):
                     raise not_implemented(f"the header {header.decode()}")
         from_mount.set(MOUNT_HEADER in request.headers)
-        call = Call(request, query, signer, self._backend, self._notes, self._timeouts, name, bucket, key)
+        call = Call(request, query, signer, self._backend, self._notes, self._timeouts, name, bucket, key, self._files)
         return await operation.run(call)
 
     def _probe(self, path: bytes) -> Reply:

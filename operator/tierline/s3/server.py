@@ -9,7 +9,7 @@ from email.utils import formatdate
 
 from prometheus_client import REGISTRY
 
-from tierline.s3.backend import Backend
+from tierline.s3.backend import Backend, Files
 from tierline.s3.connection import Connection, ServerContext
 from tierline.s3.limits import Timeouts
 from tierline.s3.metrics import Metrics
@@ -24,13 +24,14 @@ async def serve_s3(
     ready: Callable[[], bool],
     timeouts: Timeouts | None = None,
     notes: UploadNotes | None = None,
+    files: Files | None = None,
 ) -> AsyncIterator[None]:
     """Serve for the length of the block. Leaving it lets the requests under way finish."""
     timeouts = timeouts or Timeouts()
     _allow_open_files(4 * timeouts.connections)
     connections: set[Connection] = set()
     context = ServerContext(
-        Router(backend, ready, timeouts, notes or UploadNotes()), timeouts, connections, Metrics(connections)
+        Router(backend, ready, timeouts, notes or UploadNotes(), files), timeouts, connections, Metrics(connections)
     )
     server = await asyncio.get_running_loop().create_server(lambda: Connection(context), sock=listener, backlog=1024)
     clock = asyncio.create_task(_keep_time(context))

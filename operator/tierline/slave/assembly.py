@@ -13,6 +13,7 @@ from tierline.runtime.daemon import Daemon, background, every
 from tierline.runtime.tasks import Tasks
 from tierline.slave.blocks import DRAFTS, BlockId
 from tierline.slave.dataset import Datasets
+from tierline.slave.files.links import LinkedBucket
 from tierline.slave.libc import trim_heap
 from tierline.slave.metadata_lease import MetadataLease
 from tierline.slave.orders import Orders
@@ -67,6 +68,7 @@ class Slave:
             traffic,
             other_buckets={SCRATCH_BUCKET: scratch.bucket},
             on_write=scratch.meter.note_output,
+            file_bucket=LinkedBucket,
         )
         self.notes = SharedNotes(daemon)
 

@@ -6,7 +6,7 @@ import math
 import time
 from bisect import bisect_left
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 from typing import TYPE_CHECKING, cast
 
@@ -46,6 +46,8 @@ SMALL_RUN = 8
 MAX_SHOWN = 20_000
 # Bytes of metadata to forget in one step of the loop.
 MAX_TRIM = 8 * 1024 * 1024
+# To forget it is to forget them all, as when a folder is renamed. No file system has such a name.
+EVERY_KEY = "\0"
 
 
 class _MeteredOrigin:
@@ -178,7 +180,16 @@ class Dataset:
         oldest = max(dataset.metadata.trusted_since(time.monotonic()) for dataset in everyone)
         return await self._listings.page(show, oldest, prefix, delimiter, after, limit)
 
+    async def remembered(self, prefix: str, ask: Callable[[], Awaitable[Page]]) -> Page:
+        """A folder's first keys, which hold for `maxStaleness` or until a write in it, whatever `cacheListings` is."""
+        if not self.metadata.max_staleness:
+            return await ask()
+        oldest = self.metadata.trusted_since(time.monotonic())
+        return await self._listings.page(lambda *_: ask(), oldest, prefix, "", "", -1)
+
     def forget(self, key: str) -> None:
+        if key == EVERY_KEY:
+            self.metadata.distrust_all()
         self.metadata.forget(key)
         self._listings.forget(key)
 

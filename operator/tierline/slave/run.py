@@ -11,6 +11,7 @@ from tierline.runtime.metrics import exported
 from tierline.s3.server import serve_s3
 from tierline.slave.agent_handlers import AgentHandlers
 from tierline.slave.assembly import Slave
+from tierline.slave.files.calls import FileCalls
 from tierline.slave.metrics import Metrics
 from tierline.slave.pinned_names import PinnedNames
 from tierline.slave.rpc_handlers import RpcHandlers
@@ -35,10 +36,13 @@ async def run_slave(
         slave.tiers.named[name].small_blocks = count
     RpcHandlers(slave).register(daemon.server)
     AgentHandlers(slave, daemon.config).register(daemon.server)
+    files = FileCalls(daemon, slave.backend)
     with exported(Metrics(slave)):
         async with (
             background(collect_by_the_clock()),
             slave.running(),
-            serve_s3(PinnedNames(slave.backend), listener, lambda: daemon.server.ready, notes=slave.notes),
+            serve_s3(
+                PinnedNames(slave.backend), listener, lambda: daemon.server.ready, notes=slave.notes, files=files.answer
+            ),
         ):
             yield slave

@@ -54,12 +54,14 @@ class CacheBackend:
         traffic: TrafficCounter,
         other_buckets: Mapping[str, Callable[[str], Bucket]],
         on_write: Callable[[str, str, str, int | None], None],
+        file_bucket: "type[CachedBucket]",
     ) -> None:
         """`other_buckets` are those that are no Dataset, each made from the caller's access key id.
 
         `on_write` is told of each commit: caller, Dataset, key, and the size or None for a delete.
+        `file_bucket` serves the Datasets on file systems.
         """
-        self._other_buckets, self.on_write = other_buckets, on_write
+        self._other_buckets, self.on_write, self._file_bucket = other_buckets, on_write, file_bucket
         self.writes = Tasks()
         self.datasets, self.tiers, self.reader, self.lease, self.traffic = datasets, tiers, reader, lease, traffic
         self._config, self._started = config, time.time()
@@ -77,7 +79,8 @@ class CacheBackend:
                 if conflict := names.conflict(name):
                     raise InvalidArgument(conflict)
                 return OriginBucket(name, names, lambda dataset: self.bucket(dataset, caller))
-            bucket = CachedBucket(self, self.datasets.get(name), caller)
+            dataset = self.datasets.get(name)
+            bucket = (CachedBucket if dataset.config.spec.origin.s3 else self._file_bucket)(self, dataset, caller)
             self._buckets.put((name, caller), bucket)
         return bucket
 
@@ -214,6 +217,11 @@ class CachedBucket:
 
     async def abort_upload(self, key: str, upload: str) -> None:
         await self.dataset.store.abort_upload(key, upload)
+
+    async def change(self, key: str, work: Callable[[], Awaitable[Committed]]) -> Committed:
+        """Commit a write that is none of a store's own."""
+        self._for_writing()
+        return await self._commit(key, work())
 
     def at_origin(self, key: str, version: str, writing: bool) -> OriginObject | None:
         if not self.dataset.config.spec.origin.s3:

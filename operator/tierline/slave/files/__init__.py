@@ -1,0 +1,1 @@
+"""Buckets as a mount sees them: files, folders, links and locks."""
