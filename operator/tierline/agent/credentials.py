@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from tierline.agent.environment import Environment
-from tierline.blocking_http.signer import Keys
 from tierline.credentials.renewal import Renewal
+from tierline.s3.signer import Keys
 from tierline.store.errors import AccessDenied, ServiceUnavailable
 
 if TYPE_CHECKING:

@@ -83,6 +83,7 @@ def run_agent(listener: socket.socket, variables: Mapping[str, str], options: Op
         listener.shutdown(socket.SHUT_RDWR)
         server.drain(Timeouts.drain)
         stop.set()
+        upstream.close()
 
 
 def run_until_signalled(listener: socket.socket | None, options: Options, mounts: Mounts) -> None:

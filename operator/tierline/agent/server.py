@@ -28,6 +28,8 @@ _LINGER = 10
 _REQUEST_LINE = re.compile(rb"([A-Z]{1,16}) ([^\x00-\x20]+) HTTP/1\.([01])").fullmatch
 _PHRASES = {status.value: status.phrase.encode() for status in HTTPStatus}
 _CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
+_TLS_HANDSHAKE = b"\x16"
+_NO_TLS = 'a client asked for TLS on loopback; with boto3, use TransferConfig(preferred_transfer_client="classic")'
 
 
 class Server:
@@ -71,6 +73,9 @@ class Server:
         try:
             wire = Wire(sock)
             wire.set_timeout(_SILENCE)
+            if sock.recv(1, socket.MSG_PEEK) == _TLS_HANDSHAKE:
+                log.warning(_NO_TLS)
+                return
             while self._serve(wire):
                 pass
             # Closing at once would reset a client that is still sending, before it has read why it was refused.

@@ -48,6 +48,9 @@ class Upstream:
     def has_identity(self) -> bool:
         return self._credentials.exist
 
+    def close(self) -> None:
+        self._credentials.close()
+
     def is_at(self, endpoint: str, namespace: str) -> bool:
         return same_server(self._env.s3_endpoint or self._aws_address("", self._env.region).url, endpoint, namespace)
 

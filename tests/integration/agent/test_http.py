@@ -2,6 +2,7 @@
 
 import random
 import socket
+import ssl
 import threading
 from http.client import HTTPResponse
 from urllib.parse import urlsplit
@@ -161,6 +162,13 @@ def test_plain_reads_take_the_shortcut_and_get_what_the_router_would_give(site, 
     # A request that comes before its connection is back in the pool goes to the router, which adds another.
     assert taken.count(False) <= 2 < len(taken)
     assert not site.from_agent()
+
+
+def test_a_client_that_wants_tls_is_turned_away_at_once_and_the_log_has_the_remedy(site):
+    plain = socket.create_connection(("127.0.0.1", site.agent.port), timeout=20)
+    with plain, pytest.raises((ssl.SSLError, ConnectionError)):
+        ssl.create_default_context().wrap_socket(plain, server_hostname="localhost")
+    assert "preferred_transfer_client" in site.agent.output()
 
 
 def test_it_listens_on_loopback_alone():

@@ -52,7 +52,7 @@ def _serve(folder):
     with S3Server(folder) as server, Lake(server) as lake:
         datasets = {"sales": lake.dataset("sales/", access="ReadWrite")}
         stack = Stack(folder / "stack", datasets=datasets)
-        with stack, Agent(stack.slaves[0], lake.link.url, identity={}) as agent:
+        with stack, Agent(stack.slaves[0], lake.link.url) as agent:
             facts = {"bucket": lake.bucket, "slave": stack.slaves[0].endpoint, "agent": agent.endpoint}
             print(json.dumps(facts), flush=True)
             sys.stdin.read()

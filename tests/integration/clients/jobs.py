@@ -31,6 +31,9 @@ def with_boto3(url):
     s3.upload_file("up", bucket, key, Config=classic)
     s3.download_file(bucket, key, "down", Config=classic)
     assert Path("down").read_bytes() == LARGE
+    with subprocess.Popen(["cat", "up"], stdout=subprocess.PIPE) as unseekable:
+        s3.upload_fileobj(unseekable.stdout, bucket, f"{key}-piped", Config=classic)
+    assert s3.get_object(Bucket=bucket, Key=f"{key}-piped")["Body"].read() == LARGE
 
 
 def with_duckdb(url):
