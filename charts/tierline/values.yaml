@@ -17,6 +17,9 @@ stsEndpoints: []
 # A hostPath CacheTier is allowed only at or below these folders. With none, no hostPath tier is.
 hostPathRoots: []
 
+# TLS for the data that crosses between nodes. Turn it off only where the pod network encrypts already.
+encryption: true
+
 # Name no user or group in any pod, for a cluster that assigns them, as OpenShift does.
 clusterPicksUser: false
 

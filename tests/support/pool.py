@@ -15,7 +15,7 @@ from tierline.api.pool import BurstBufferPoolSpec
 from tierline.burstbuffer.dataset_drain import held_back
 from tierline.burstbuffer.hashing import owner
 from tierline.burstbuffer.membership import is_steady, next_layout, silent_since
-from tierline.burstbuffer.memcached import auth_file, server_flags
+from tierline.burstbuffer.memcached import auth_file, server_flags, tls_file, tls_flags
 from tierline.burstbuffer.shard_status import Summary, ask_shards
 from tierline.flusher.journal.log import PAGE
 from tierline.messages.config import DatasetConfig
@@ -25,11 +25,13 @@ NAME = "fast"
 
 
 class Memcached(Process):
-    def __init__(self, folder, ordinal, memory):
+    def __init__(self, folder, ordinal, memory, encrypted=True):
         self.port = free_port()
         self.address = f"127.0.0.1:{self.port}"
         (folder / "auth").write_text(auth_file(KEY))
         flags = ["--listen=127.0.0.1", f"--port={self.port}", f"--auth-file={folder / 'auth'}", *server_flags(memory)]
+        (folder / "tls.pem").write_bytes(tls_file(KEY))
+        flags += tls_flags(folder / "tls.pem") if encrypted else []
         user = ["--user=root"] if os.geteuid() == 0 else []
         super().__init__(["memcached", *flags, *user], folder / f"memcached-{ordinal}.log")
 
@@ -73,7 +75,8 @@ class Pool:
         self._lock, self._ended = threading.RLock(), threading.Event()
         self._operator = threading.Thread(target=lambda: asyncio.run(self._operate()), daemon=True)
         self.flushers = [Flusher(stack, ordinal) for ordinal in range(most)]
-        self.memcached = [Memcached(stack.folder, ordinal, self.spec.memory) for ordinal in range(most)]
+        encrypted = stack.config.get("encryption", True)
+        self.memcached = [Memcached(stack.folder, ordinal, self.spec.memory, encrypted) for ordinal in range(most)]
         self.configure()
 
     @property

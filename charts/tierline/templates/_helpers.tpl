@@ -77,6 +77,8 @@ env:
 {{- end }}
 - --priority-class=tierline-cache
 {{- $daemons := set (deepCopy .Values.daemons) "clusterPicksUser" .Values.clusterPicksUser }}
+{{- /* Only an explicit false turns it off: `helm upgrade --reuse-values` leaves new values out. */}}
+{{- if eq (toString .Values.encryption) "false" }}{{ $_ := set $daemons "encryption" false }}{{ end }}
 {{- /* The kubelet would expand $(NAME) in an argument. */}}
 - {{ print "--daemons=" (toJson $daemons | replace "$" "$$") | quote }}
 {{- end }}

@@ -10,7 +10,7 @@ from contextlib import suppress
 from tierline.agent.messages import READS, Response
 from tierline.blocking_http.bodies import Body, BodyBroke, Content, send
 from tierline.blocking_http.connection import BadMessage, ReplyHead, Wire, are_header_lines, framing
-from tierline.blocking_http.pool import Pool
+from tierline.blocking_http.pool import CONNECT_SECONDS, Pool
 from tierline.store.errors import ServiceUnavailable
 
 # Shorter than servers keep an idle connection, so that a write seldom meets one as it closes.
@@ -52,7 +52,8 @@ class Client:
                 except (ConnectionError, ssl.SSLEOFError):
                     if not reads:
                         raise
-            return self._exchange(pool.connect(), method, head, content, length, expect, timeout)
+            wire = pool.connect(min(timeout, CONNECT_SECONDS), timeout)
+            return self._exchange(wire, method, head, content, length, expect, timeout)
         except BodyBroke:
             raise
         except OSError as error:

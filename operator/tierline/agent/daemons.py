@@ -1,4 +1,4 @@
-"""Signed calls to one of the namespace's daemons."""
+"""Signed calls to one of the namespace's daemons, over TLS."""
 
 from msgspec import DecodeError, msgpack
 
@@ -6,12 +6,14 @@ from tierline.agent.client import Client, Unreachable
 from tierline.agent.messages import Response
 from tierline.blocking_http.connection import header_lines
 from tierline.rpc import calls
+from tierline.rpc.tls import client_context
 from tierline.store import StoreError
 
 
 class Daemon:
     def __init__(self, address: str, key: str) -> None:
-        self._client, self._key = Client(f"http://{address}") if address else None, key
+        self._client = Client(f"https://{address}", tls=lambda: client_context(key)) if address else None
+        self._key = key
 
     def call(
         self, method: calls.Call[calls.Request, calls.Reply], request: calls.Request, timeout: int = 60

@@ -13,7 +13,7 @@ class Pending:
     def __init__(self, client: Client, method: bytes, target: bytes, lines: bytes, timeout: int) -> None:
         self._client, self._method, self._target, self._lines, self._timeout = client, method, target, lines, timeout
         try:
-            self._wire: Wire | None = client.pool.take(repeatable=True) or client.pool.connect()
+            self._wire: Wire | None = client.pool.take(repeatable=True) or client.pool.connect(patience=timeout)
         except OSError as error:
             raise Unanswered from error
         try:

@@ -70,18 +70,20 @@ class Pool:
             while True:
                 self._kept.pop().sock.close()
 
-    def connect(self, seconds: float = CONNECT_SECONDS) -> Wire:
+    def connect(self, seconds: float = CONNECT_SECONDS, patience: float = _HANDSHAKE_SECONDS) -> Wire:
+        """`seconds` is for the network, and `patience` for the server's part of a handshake."""
+        patience = min(patience, _HANDSHAKE_SECONDS)
         sock = socket.create_connection(self._address, seconds)
         if self._url.scheme == "http":
             return Wire(sock)
         with sock:  # wrapping takes its descriptor over
             if self._proxy:
                 tunnel, there = Wire(sock), join_address(*_address(self._url)).encode()
-                tunnel.set_timeout(_HANDSHAKE_SECONDS)
+                tunnel.set_timeout(patience)
                 sock.sendall(b"CONNECT %s HTTP/1.1\r\nHost: %s\r\n%s\r\n" % (there, there, _proxy_login(self._proxy)))
                 if (status := tunnel.reply_head().status) != 200:
                     raise OSError(f"the proxy answered HTTP {status}")
-            sock.settimeout(_HANDSHAKE_SECONDS)
+            sock.settimeout(patience)
             return Wire(self._tls().wrap_socket(sock, server_hostname=self._url.hostname))
 
 

@@ -15,9 +15,10 @@ from pymemcache.exceptions import MemcacheError, MemcacheServerError, MemcacheUn
 
 from tierline.burstbuffer.chunks import BUFFER_CHUNK, cuts, rechunk, seal, unseal
 from tierline.burstbuffer.hashing import active, ranked
-from tierline.messages.config import PoolConfig
+from tierline.messages.config import LiveConfig, PoolConfig
 from tierline.messages.flusher import SMALL_BODY, Segment, Slice
 from tierline.rpc.address import split_address
+from tierline.rpc.tls import client_context, identity
 from tierline.store import Body, Chunk
 
 log = logging.getLogger(__name__)
@@ -33,12 +34,21 @@ _CHUNKS = Counter("tierline_buffer_chunks", "Chunks sent to or asked of Memcache
 
 
 def password(key: str) -> str:
-    """Derived, because it travels in the clear and the namespace's key must not."""
+    """Derived, because Memcached is told it, and must not learn the namespace's key."""
     return hmac.new(key.encode(), b"memcached", hashlib.sha256).hexdigest()
 
 
 def auth_file(key: str) -> str:
     return f"{USER}:{password(key)}\n"
+
+
+def tls_file(key: str) -> bytes:
+    return b"".join(identity(key, "memcached"))
+
+
+def tls_flags(path: str) -> list[str]:
+    """For `memcached`, with `tls_file` at `path`."""
+    return ["--enable-ssl", f"--extended=ssl_chain_cert={path},ssl_key={path}"]
 
 
 def server_flags(memory: int) -> list[str]:
@@ -60,8 +70,8 @@ def server_of(pool: PoolConfig, name: str) -> str:
 class Memcached:
     """pymemcache blocks, so each call takes a thread and a connection of its own."""
 
-    def __init__(self, key: Callable[[], str]) -> None:
-        self._key = key
+    def __init__(self, config: LiveConfig) -> None:
+        self._config = config
         self._threads = ThreadPoolExecutor(8, "memcached")
         self._idle: dict[str, list[Any]] = {}
         self._resting: dict[str, float] = {}
@@ -152,17 +162,23 @@ class Memcached:
     def _call(self, address: str, command: Callable[[Any], T]) -> T | None:
         if not address or time.monotonic() < self._resting.get(address, 0):
             return None
-        idle = self._idle.setdefault(address, [])
+        idle, config = self._idle.setdefault(address, []), self._config.current
         try:
             client, reused = idle.pop(), True
         except IndexError:
+            tls = client_context(config.key, "memcached") if config.encryption else None
             client = base.Client(
-                split_address(address), connect_timeout=1, timeout=3, no_delay=True, default_noreply=False
+                split_address(address),
+                connect_timeout=1,
+                timeout=3,
+                no_delay=True,
+                default_noreply=False,
+                tls_context=tls,
             )
             reused = False
         try:
             if not reused:  # the text protocol's log-in, which lasts as long as the connection
-                client.set("auth", f"{USER} {password(self._key())}")
+                client.set("auth", f"{USER} {password(config.key)}")
             result = command(client)
         except (MemcacheError, OSError) as error:
             client.close()

@@ -73,7 +73,7 @@ class BurstBufferStore:
         """With `shift`, the keys and `origin` are those of another Dataset, which overlaps the pooled `dataset`."""
         self.shift = shift
         self._daemon, self._rpc, self._dataset, self._origin = daemon, daemon.client, dataset, origin
-        self._memcached = Memcached(lambda: daemon.config.current.key)
+        self._memcached = Memcached(daemon.config)
         self._found: BoundedMap[str, Found] = BoundedMap(20_000)
         self._silent_until: dict[str, float] = {}
         self._serving_until: dict[str, float] = {}

@@ -60,6 +60,7 @@ class NamespaceValues(PodValues):
 
     preset: Preset = "standard"
     cluster_picks_user: bool = False
+    encryption: bool = True
     # By default the kubelet evicts pods at 15%, where images share the node's disk.
     min_free_percent: int = Field(default=20, ge=0, le=90)
     slave: PodValues = PodValues()

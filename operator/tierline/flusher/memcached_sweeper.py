@@ -11,7 +11,7 @@ from tierline.flusher.shard import Shard
 class Sweeper:
     def __init__(self, shard: Shard) -> None:
         self._shard = shard
-        self._memcached = Memcached(lambda: shard.daemon.config.current.key)
+        self._memcached = Memcached(shard.daemon.config)
         self._uses: tuple[int, ...] = ()
         self._used_at = time.monotonic()
         self._swept = False

@@ -61,8 +61,8 @@ class _OutsideClient(RpcClient):
                 return await super()._send(f"{name}.{plural}:{names.RPC_PORT}", path, headers, data, limits)
             except NotForwarded as refusal:
                 self._may_forward = refusal.status != 403
-        target = (POD if plural == POD.plural else SERVICE).path(self._namespace, name)
-        return await self._transport.send("POST", f"{target}:{names.RPC_PORT}/proxy{path}", headers, data, limits)
+        target = f"{(POD if plural == POD.plural else SERVICE).path(self._namespace)}/https:{name}:{names.RPC_PORT}"
+        return await self._transport.send("POST", f"{target}/proxy{path}", headers, data, limits)
 
 
 @dataclass(frozen=True)

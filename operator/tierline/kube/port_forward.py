@@ -54,7 +54,8 @@ class PortForwardConnector(aiohttp.BaseConnector):
         relay = asyncio.create_task(_relay(stream, far))
         self._relays.add(relay)
         relay.add_done_callback(self._relays.discard)
-        return (await asyncio.get_running_loop().create_connection(self._factory, sock=near))[1]
+        secure: dict[str, Any] = {"ssl": req.ssl, "server_hostname": ""}
+        return (await asyncio.get_running_loop().create_connection(self._factory, sock=near, **secure))[1]
 
     async def _ready_pod(self, name: str) -> str:
         service = await self._kube.request("GET", SERVICE.path(self._namespace, name))

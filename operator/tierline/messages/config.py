@@ -77,6 +77,8 @@ class PoolConfig(Model):
 class Config(Model):
     namespace: str
     key: str = Field(repr=False)
+    # Whether what crosses between nodes must be TLS.
+    encryption: bool = True
     # The only access key id accepted. With None, any is: it then names the calling pod.
     access_key_id: str | None = None
     master: str

@@ -1,1 +1,1 @@
-"""Signed calls between daemons."""
+"""Signed calls between daemons, over TLS."""

@@ -1,4 +1,4 @@
-"""Typed calls between daemons: MessagePack over HTTP, signed with the namespace's key.
+"""Typed calls between daemons: MessagePack over HTTPS, signed with the namespace's key.
 
 A `StoreError` raised by a handler is raised again at the caller, and a daemon that cannot be reached is
 `ServiceUnavailable`.

@@ -2,11 +2,14 @@
 
 import asyncio
 import base64
+import ssl
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
+from typing import Any
 
 import aiohttp
+from aiohttp.client_proto import ResponseHandler
 from msgspec import DecodeError, msgpack
 
 from tierline.rpc.calls import (
@@ -24,8 +27,9 @@ from tierline.rpc.calls import (
 )
 from tierline.rpc.channel import CHANNEL, Channel
 from tierline.rpc.keep_alive import KeepAliveResponse
+from tierline.rpc.tls import OTHER_KEY, client_context
 from tierline.store import Body, Chunk, StoreError, exactly
-from tierline.store.errors import ServiceUnavailable
+from tierline.store.errors import AccessDenied, ServiceUnavailable
 
 CONNECT_TIMEOUT = 2.0
 # Longer than aiohttp keeps an idle connection.
@@ -34,18 +38,35 @@ DRAIN_SECONDS = 20.0
 _REDIAL_SECONDS = 2.0
 
 
-class RpcClient:
-    """An address is `host:port`, or a URL."""
+class _Connector(aiohttp.TCPConnector):
+    """A node must accept within `CONNECT_TIMEOUT`. The handshake takes the daemon, and has as long as a reply has."""
 
-    def __init__(self, key: str, connector: aiohttp.BaseConnector | None = None) -> None:
-        self.key = key
+    def _get_ssl_context(self, req: aiohttp.ClientRequest) -> None:
+        return None
+
+    async def _create_connection(self, req: aiohttp.ClientRequest, traces: Any, timeout: Any) -> ResponseHandler:
+        async with asyncio.timeout(CONNECT_TIMEOUT):
+            protocol = await super()._create_connection(req, traces, timeout)
+        if isinstance(req.ssl, ssl.SSLContext):
+            if not (plain := protocol.transport):
+                raise aiohttp.ServerDisconnectedError
+            async with asyncio.timeout(timeout.sock_read):
+                protocol.transport = await self._loop.start_tls(plain, protocol, req.ssl)
+        return protocol
+
+
+class RpcClient:
+    """An address is `host:port`, or `http://host:port` for a pod's own agent."""
+
+    def __init__(self, key: str, connector: aiohttp.BaseConnector | None = None, encrypted: bool = True) -> None:
+        self.key, self.encrypted = key, encrypted
         self._draining: dict[str, float] = {}
         # None while it is being opened, and for a while after that has failed.
         self._channels: dict[str, Channel | None] = {}
         self._channel_tasks: set[asyncio.Task[None]] = set()
         self._has_channels = connector is None
         # Pods change address, so names are looked up again soon.
-        connector = connector or aiohttp.TCPConnector(limit=0, ttl_dns_cache=1)
+        connector = connector or _Connector(limit=0, ttl_dns_cache=1)
         self._session = aiohttp.ClientSession(
             connector=connector, read_bufsize=256 * 1024, response_class=KeepAliveResponse
         )
@@ -77,7 +98,7 @@ class RpcClient:
     async def call(self, address: str, method: Call[Request, Reply], request: Request, timeout: float = 10) -> Reply:
         if method.frequent and (reply := await self._on_channel(address, method.name, request, b"", timeout)):
             return msgpack.decode(reply, type=method.reply)
-        limits = aiohttp.ClientTimeout(total=timeout, connect=CONNECT_TIMEOUT)
+        limits = aiohttp.ClientTimeout(total=timeout)
         async with self._post(address, method.name, request, limits) as response:
             return msgpack.decode(await response.read(), type=method.reply)
 
@@ -85,7 +106,7 @@ class RpcClient:
         self, address: str, method: Download[Request], request: Request, timeout: float = 30
     ) -> AsyncGenerator[bytes, None]:
         """`timeout` bounds each silence. A stream that breaks off raises."""
-        limits = aiohttp.ClientTimeout(connect=CONNECT_TIMEOUT, sock_read=timeout)
+        limits = aiohttp.ClientTimeout(sock_read=timeout)
         async with self._post(address, method.name, request, limits) as response:
             async for chunk in response.content.iter_any():
                 yield chunk
@@ -115,7 +136,7 @@ class RpcClient:
                 failures.append(error)
                 raise
 
-        limits = aiohttp.ClientTimeout(connect=CONNECT_TIMEOUT, sock_read=timeout)
+        limits = aiohttp.ClientTimeout(sock_read=timeout)
         data = body if isinstance(body, bytes) else chunks(body)
         try:
             async with self._post(address, method.name, request, limits, data, size) as response:
@@ -148,9 +169,11 @@ class RpcClient:
     async def _keep_channel(self, address: str) -> None:
         channel = None
         try:
+            url, tls = self._route(address, f"/rpc/{CHANNEL}")
             async with asyncio.timeout(CONNECT_TIMEOUT):
                 socket = await self._session.ws_connect(
-                    _url(address, f"/rpc/{CHANNEL}"),
+                    url,
+                    ssl=tls,
                     headers={SIGNATURE_HEADER: sign(self.key, f"{CHANNEL}/open", b"")},
                     timeout=aiohttp.ClientWSTimeout(ws_close=0.1),
                     max_msg_size=0,
@@ -199,14 +222,18 @@ class RpcClient:
     async def _send(
         self, address: str, path: str, headers: Mapping[str, str], data: object, limits: aiohttp.ClientTimeout
     ) -> aiohttp.ClientResponse:
-        return await self._session.post(_url(address, path), data=data, headers=headers, timeout=limits)
+        url, tls = self._route(address, path)
+        return await self._session.post(url, data=data, headers=headers, timeout=limits, ssl=tls)
+
+    def _route(self, address: str, path: str) -> tuple[str, ssl.SSLContext | bool]:
+        if "://" not in address:
+            address = f"{'https' if self.encrypted else 'http'}://{address}"
+        return address + path, address.startswith("http://") or client_context(self.key)
 
 
-def _url(address: str, path: str) -> str:
-    return (address if "://" in address else f"http://{address}") + path
-
-
-def _unanswered(address: str, name: str, error: Exception) -> ServiceUnavailable:
+def _unanswered(address: str, name: str, error: Exception) -> StoreError:
+    if isinstance(error.__cause__, ssl.SSLCertVerificationError):
+        return AccessDenied(f"{address} was not asked {name}: {OTHER_KEY}")
     return ServiceUnavailable(f"{address} did not answer {name}: {str(error) or 'timed out'}")
 
 

@@ -1,4 +1,4 @@
-"""The answering side of `rpc`, with the probes and metrics that need no key."""
+"""The answering side of `rpc`, with the probes and metrics that need neither the key nor TLS."""
 
 import asyncio
 import base64
@@ -27,6 +27,8 @@ from tierline.rpc.calls import (
     is_signed,
 )
 from tierline.rpc.channel import CHANNEL, MAX_BATCH, Answered, Asked, Outbox, open_calls
+from tierline.rpc.port import accepting
+from tierline.rpc.tls import server_context
 from tierline.store import Body, Chunk, StoreError, body_of
 from tierline.store.errors import AccessDenied, InvalidArgument, ServiceUnavailable
 
@@ -34,16 +36,20 @@ log = logging.getLogger(__name__)
 
 MAX_MESSAGE = 32 * 1024 * 1024
 _UNSIGNED = "the call is not signed with this namespace's key, or its clock is far off"
+_PLAIN = "this daemon takes calls only over TLS; a caller that does not use it is of an older release"
 _SHUTDOWN_SECONDS = 1
+_TLS_HANDSHAKE = b"\x16"
 _Route = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class RpcServer:
     """Handlers may be added while it runs. One goes on to its end even if its caller hangs up."""
 
-    def __init__(self, key: Callable[[], str]) -> None:
+    def __init__(self, key: Callable[[], str], encrypted: Callable[[], bool] = lambda: True) -> None:
+        """TLS is taken even if not `encrypted`, so that only the daemons need to know the setting."""
         self.ready = False
-        self._key = key
+        self._key, self._encrypted = key, encrypted
+        self._streams: dict[bytes, Callable[[socket.socket], Awaitable[object]]] = {}
         self._routes: dict[str, _Route] = {}
         # The same handlers, for calls that come on a channel.
         self._handlers: dict[str, Callable[[Asked], Awaitable[object]]] = {}
@@ -91,8 +97,18 @@ class RpcServer:
             _decoded(asked.message, method.request), body_of(asked.body)
         )
 
+    def on_stream(self, mark: bytes, handler: Callable[[socket.socket], Awaitable[object]]) -> None:
+        """Hand over each connection that begins with this byte. Encrypting and checking the rest is up to `handler`."""
+        self._streams[mark] = handler
+
+    async def secure(self, sock: socket.socket, protocol: Callable[[], asyncio.Protocol]) -> None:
+        """Run `protocol` over TLS, as the key is now."""
+        await asyncio.get_running_loop().connect_accepted_socket(protocol, sock, ssl=server_context(self._key()))
+
     @asynccontextmanager
     async def serving(self, listener: socket.socket) -> AsyncIterator[None]:
+        if self._encrypted():
+            server_context(self._key())  # or the first call would wait for its imports
         app = web.Application(client_max_size=MAX_MESSAGE)
         app.router.add_post("/rpc/{name}", self._dispatch)
         app.router.add_get(f"/rpc/{CHANNEL}", self._serve_channel)
@@ -107,9 +123,21 @@ class RpcServer:
             auto_decompress=False,  # or a body could be far longer than its Content-Length
         )
         await runner.setup()
+        http = runner.server
+        assert http
+
+        async def take(first: bytes, sock: socket.socket) -> None:
+            if handler := self._streams.get(first):
+                sock.recv(1)
+                await handler(sock)
+            elif first == _TLS_HANDSHAKE:
+                await self.secure(sock, http)
+            else:
+                await asyncio.get_running_loop().connect_accepted_socket(http, sock)
+
         try:
-            await web.SockSite(runner, listener, backlog=1024).start()
-            yield
+            async with accepting(listener, take):
+                yield
         finally:
             await runner.cleanup()
 
@@ -134,6 +162,8 @@ class RpcServer:
     async def _dispatch(self, http: web.Request) -> web.StreamResponse:
         name = http.match_info["name"]
         try:
+            if self._encrypted() and not http.secure:
+                raise ServiceUnavailable(_PLAIN)
             if name not in self._routes:
                 raise ServiceUnavailable(f"nothing here answers {name}")
             return await self._routes[name](http)
@@ -141,6 +171,8 @@ class RpcServer:
             return web.Response(status=error.status, body=_encoded(error))
 
     async def _serve_channel(self, http: web.Request) -> web.StreamResponse:
+        if self._encrypted() and not http.secure:
+            return web.Response(status=503, body=_encoded(ServiceUnavailable(_PLAIN)))
         if not is_signed(self._key(), f"{CHANNEL}/open", b"", http.headers.get(SIGNATURE_HEADER, "")):
             return web.Response(status=403, body=_encoded(AccessDenied(_UNSIGNED)))
         channel = web.WebSocketResponse(timeout=0.1, compress=False, max_msg_size=MAX_BATCH)
@@ -154,6 +186,8 @@ class RpcServer:
         try:
             with suppress(AccessDenied, DecodeError):  # the caller falls back on HTTP, and is told the cause there
                 while (message := await channel.receive()).type is WSMsgType.BINARY:
+                    if self._encrypted() and not http.secure:
+                        break
                     for asked in open_calls(self._key(), message.data):
                         self._answering.add(task := asyncio.create_task(self._answer(asked, outbox)))
                         task.add_done_callback(self._answering.discard)

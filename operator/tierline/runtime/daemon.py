@@ -40,14 +40,15 @@ class Daemon:
 async def open_daemon(
     config: LiveConfig, learned_state: LearnedState, node: str, bind: str, host: str = "127.0.0.1"
 ) -> AsyncIterator[Daemon]:
-    server = RpcServer(lambda: config.current.key)
+    server = RpcServer(lambda: config.current.key, lambda: config.current.encryption)
     with listen(bind) as listener:
         address = join_address(host, listener.getsockname()[1])
-        async with RpcClient(config.current.key) as client, server.serving(listener):
+        client = RpcClient(config.current.key, encrypted=config.current.encryption)
+        async with client, server.serving(listener):
 
             async def follow_key() -> None:
                 async for version in config.versions():
-                    client.key = version.key
+                    client.key, client.encrypted = version.key, version.encryption
 
             async with background(follow_key()):
                 yield Daemon(config, server, client, learned_state, node, address)

@@ -103,7 +103,7 @@ class MetadataLease:
         if now >= self._redial_at or client.draining(address):
             self._redial_at = now + REDIAL_SECONDS
             with suppress(ServiceUnavailable):  # the old connection may still work, as when DNS is down
-                async with RpcClient(client.key) as fresh:
+                async with RpcClient(client.key, encrypted=client.encrypted) as fresh:
                     return await fresh.call(address, master.RENEW, self._request, REDIAL_TIMEOUT)
         return await client.call(address, master.RENEW, self._request, max(1, now + RENEW_TIMEOUT - time.monotonic()))
 

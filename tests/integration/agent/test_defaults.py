@@ -195,7 +195,7 @@ def test_writes_copies_and_listings_are_the_origins_own(site):
 def test_the_python_client_needs_no_key_and_learns_only_what_the_pod_may(site):
     site.origin.put_object(Bucket=site.lake, Key=f"strict/{site.name}/a", Body=b"1")
     site.origin.put_object(Bucket=site.lake, Key=f"sales/{site.name}/a", Body=b"12")
-    client = Client(master=site.agent.endpoint.removeprefix("http://"), key="not-a-secret")
+    client = Client(master=site.agent.endpoint, key="not-a-secret")
     by_origin = f"s3://{site.lake}/strict/{site.name}/"
     assert [one.size for one in client.locate(by_origin, f"s3://sales/{site.name}/")] == [1, 2]
     with pytest.raises(AccessDenied, match=r"tierline.io/datasets"):

@@ -16,12 +16,15 @@ from tests.support.processes import BIN, Process, eventually, free_port
 from tests.support.s3_checks import check_checksums_are_kept, check_uploads_are_listed
 from tests.support.stack import KEY
 from tierline.burstbuffer.memcached import USER, password
+from tierline.rpc.tls import client_context
 
 PARTS = [data(5 * MIB, 1), data(5 * MIB + 17, 2), data(1000, 3)]
 
 
 def logged_in(server):
-    client = Client(("127.0.0.1", server.port), default_noreply=False, timeout=30)
+    client = Client(
+        ("127.0.0.1", server.port), default_noreply=False, timeout=30, tls_context=client_context(KEY, "memcached")
+    )
     client.set("auth", f"{USER} {password(KEY)}")
     return client
 
@@ -229,7 +232,8 @@ def test_a_write_whose_etag_cannot_be_foreseen_goes_straight_through(pool, clien
 
 
 def test_memcached_wants_the_password(pool):
-    with socket.create_connection(("127.0.0.1", pool.memcached[0].port)) as connection:
+    plain = socket.create_connection(("127.0.0.1", pool.memcached[0].port))
+    with client_context(KEY, "memcached").wrap_socket(plain) as connection:
         connection.sendall(b"stats\r\n")
         assert b"unauthenticated" in connection.recv(1000)
 

@@ -9,16 +9,17 @@ from aiohttp import test_utils, web
 
 from tests.support.link import Link
 from tierline.rpc.address import listen
-from tierline.rpc.calls import SMALL_MESSAGE, Call, Upload, sign
+from tierline.rpc.calls import SMALL_MESSAGE, Call, Upload, sign, signatures
 from tierline.rpc.client import RpcClient
 from tierline.rpc.server import RpcServer
+from tierline.rpc.tls import client_context
 from tierline.store.errors import AccessDenied, InvalidArgument, NoSuchKey, ServiceUnavailable
 
 ECHO, TAKE = Call("echo", str, str, frequent=True), Upload("take", str, bytes)
 
 
 class Peer:
-    """A server behind a link that counts HTTP requests, and a client."""
+    """A server behind a link that can break, and a client. `posts` counts its calls over HTTP."""
 
     def __init__(self, client):
         self.client, self.key, self.heard = client, "right", []
@@ -27,6 +28,13 @@ class Peer:
     @asynccontextmanager
     async def serving(self):
         server = RpcServer(lambda: self.key)
+        send = self.client._send
+
+        async def counted(*args):
+            self.posts += 1
+            return await send(*args)
+
+        self.client._send, self.posts = counted, 0
         server.on_call(ECHO, self._echo)
         server.on_upload(TAKE, self._take)
         with listen("127.0.0.1:0") as listener, Link(listener.getsockname()[1]) as self.link:
@@ -36,18 +44,15 @@ class Peer:
                 await self.open_channel()
                 yield running
 
-    def count(self, method):
-        return sum(asked == method for asked, _ in self.link.requests)
-
     async def call(self, text, timeout=30):
         return await self.client.call(self.address, ECHO, text, timeout)
 
     async def open_channel(self):
         async with asyncio.timeout(30):
-            while (before := self.count("POST"), await self.call("hello")) and self.count("POST") > before:
+            while (before := self.posts, await self.call("hello")) and self.posts > before:
                 pass
         self.heard.clear()
-        self.link.requests.clear()
+        self.posts = 0
 
     async def start_slow_call(self):
         call = asyncio.create_task(self.call("slow"))
@@ -88,7 +93,7 @@ async def test_each_call_gets_its_own_answer_and_a_slow_one_holds_up_no_other(pe
     bodies = [b"", *[bytes([number]) * SMALL_MESSAGE for number in range(9)]]
     assert await asyncio.gather(*(peer.client.upload(peer.address, TAKE, "", body) for body in bodies)) == bodies
     peer.released.set()
-    assert (await slow, peer.link.requests) == ("slow", [])
+    assert (await slow, peer.posts) == ("slow", 0)
 
 
 async def test_what_is_too_long_goes_by_http(peer):
@@ -102,7 +107,7 @@ async def test_errors_are_those_of_http_and_leave_it_open(peer):
             await peer.call(text)
     with pytest.raises(ServiceUnavailable, match="nothing here answers"):
         await peer.client.call(peer.address, Call("other", str, str, frequent=True), "")
-    assert (await peer.call("still"), peer.link.requests) == ("still", [])
+    assert (await peer.call("still"), peer.posts) == ("still", 0)
 
 
 async def test_a_broken_channel_fails_its_calls_which_run_on_and_are_not_sent_again(peer):
@@ -125,7 +130,7 @@ async def test_a_channel_in_doubt_takes_no_more_calls_but_ends_those_that_it_has
     else:
         with pytest.raises(ServiceUnavailable, match="timed out"):
             await peer.call("slow", 0.05)
-    assert (await peer.call("next"), peer.count("POST")) == ("next", 1)
+    assert (await peer.call("next"), peer.posts) == ("next", 1)
     peer.released.set()
     assert await slow == "slow"
 
@@ -134,7 +139,13 @@ async def test_only_the_key_opens_one_and_a_changed_key_closes_it(peer):
     headers = {"X-Tierline-Signature": sign("wrong", "channel/open", b"")}
     async with aiohttp.ClientSession() as session:
         with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
-            await session.ws_connect(f"http://{peer.address}/rpc/channel", headers=headers)
+            await session.ws_connect(
+                f"https://{peer.address}/rpc/channel", headers=headers, ssl=client_context("right")
+            )
+        with pytest.raises(aiohttp.WSServerHandshakeError, match="503"):
+            await session.ws_connect(
+                f"http://{peer.address}/rpc/channel", headers=signatures("right", "channel/open", b"")
+            )
     peer.key = "new"
     for error in (ServiceUnavailable, AccessDenied):
         with pytest.raises(error):
@@ -160,6 +171,6 @@ async def test_a_peer_that_refuses_websockets_is_called_over_http_and_seldom_ask
     app.router.add_route("*", "/rpc/{name}", plain_http)
     async with test_utils.TestServer(app) as server:
         for _ in range(50):
-            assert await client.call(f"127.0.0.1:{server.port}", ECHO, "hello") == "hello"
+            assert await client.call(f"http://127.0.0.1:{server.port}", ECHO, "hello") == "hello"
     assert methods.count("POST") == 50
     assert 0 < methods.count("GET") < 10

@@ -1,5 +1,7 @@
 import asyncio
 import gzip
+import re
+import ssl
 import time
 import tracemalloc
 from contextlib import asynccontextmanager, closing
@@ -8,6 +10,7 @@ import pytest
 from msgspec import msgpack
 
 from tierline.messages.config import Config, LiveConfig
+from tierline.rpc.address import listen
 from tierline.rpc.calls import (
     LENGTH_HEADER,
     SIGNATURE_HEADER,
@@ -21,6 +24,7 @@ from tierline.rpc.calls import (
 )
 from tierline.rpc.client import RpcClient
 from tierline.rpc.server import MAX_MESSAGE
+from tierline.rpc.tls import client_context, server_context
 from tierline.runtime.daemon import open_daemon
 from tierline.runtime.learned_state import FolderState
 from tierline.store import StoreError
@@ -57,7 +61,7 @@ def signature(key, name, message):
 @asynccontextmanager
 async def posting(daemon, target, headers):
     """Sends the head of a request. Yields the writer for its body, and a function that reads the reply's status."""
-    reader, writer = await asyncio.open_connection(*daemon.address.split(":"))
+    reader, writer = await asyncio.open_connection(*daemon.address.split(":"), ssl=client_context("right"))
 
     async def status():
         return int((await asyncio.wait_for(reader.readline(), 30)).split()[1])
@@ -80,12 +84,75 @@ async def test_errors_keep_their_class_and_code(daemon):
     assert (raised.value.code, raised.value.status) == ("EntityTooSmall", 400)
 
 
-async def test_only_the_key_gets_in(daemon):
-    daemon.server.on_call(ECHO, lambda text: asyncio.sleep(0, text))
-    assert await daemon.client.call(daemon.address, ECHO, "hello") == "hello"
-    async with RpcClient("wrong") as stranger:
-        with pytest.raises(AccessDenied):
-            await stranger.call(daemon.address, ECHO, "hello")
+async def reconfigure(daemon, **fields):
+    daemon.config.set(daemon.config.current.model_copy(update=fields))
+    while (daemon.client.key, daemon.client.encrypted) != (daemon.config.current.key, daemon.config.current.encryption):
+        await asyncio.sleep(0)
+
+
+async def outcome(daemon, key, encrypted):
+    async with RpcClient(key, encrypted=encrypted) as client:
+        try:
+            return await client.call(daemon.address, ECHO, "hello")
+        except StoreError as error:
+            return f"{error.status} {error}"
+
+
+@pytest.mark.parametrize(
+    ("encryption", "key", "tls", "expected"),
+    [
+        (True, "right", True, "hello"),
+        (True, "right", False, "503 this daemon takes calls only over TLS"),
+        (True, "wrong", True, "403 .* its certificate is not from the caller's key"),
+        (True, "wrong", False, "503 this daemon takes calls only over TLS"),
+        (False, "right", True, "hello"),
+        (False, "right", False, "hello"),
+        (False, "wrong", True, "403 .* its certificate is not from the caller's key"),
+        (False, "wrong", False, "403 the call is not signed"),
+    ],
+)
+async def test_only_the_key_gets_in_and_only_over_tls_unless_that_is_off(daemon, heard, encryption, key, tls, expected):
+    await reconfigure(daemon, encryption=encryption)
+    assert re.match(expected, await outcome(daemon, key, tls))
+    assert heard == ["hello"] * (expected == "hello")
+
+
+async def test_a_caller_that_trusts_the_certificate_still_needs_the_key(daemon, heard):
+    message = msgpack.encode("hello")
+    headers = {"Content-Length": len(message), **signature("wrong", "echo", message)}
+    async with posting(daemon, "echo", headers) as (writer, status):
+        writer.write(message)
+        assert (await status(), heard) == (403, [])
+
+
+async def test_the_key_changes_while_a_daemon_runs(daemon, heard):
+    await daemon.client.call(daemon.address, ECHO, "before")
+    await reconfigure(daemon, key="new")
+    await daemon.client.call(daemon.address, ECHO, "after")
+    assert (await outcome(daemon, "right", True)).startswith("403")
+    assert heard == ["before", "after"]
+
+
+async def test_memcached_cannot_pass_for_a_daemon(daemon):
+    with pytest.raises(ssl.SSLCertVerificationError):
+        await asyncio.open_connection(*daemon.address.split(":"), ssl=client_context("right", "memcached"))
+
+
+@pytest.mark.parametrize("kind", ["call", "download"])
+async def test_a_handshake_has_as_long_as_a_reply_and_no_longer(monkeypatch, kind):
+    """The kernel accepts for a daemon that stands still."""
+    monkeypatch.setattr("tierline.rpc.client.CONNECT_TIMEOUT", 0.2)
+    with listen("127.0.0.1:0") as frozen:
+        address, began = f"127.0.0.1:{frozen.getsockname()[1]}", time.monotonic()
+        async with RpcClient("right") as client:
+            asked = (
+                client.call(address, ECHO, "", 0.5)
+                if kind == "call"
+                else anext(client.download(address, COUNT, 1, 0.5))
+            )
+            with pytest.raises(ServiceUnavailable, match=r"(?i)time"):
+                await asyncio.wait_for(asked, 30)
+    assert time.monotonic() - began >= 0.5
 
 
 def test_a_signature_fits_one_call_for_a_while():
@@ -121,7 +188,8 @@ async def test_a_downloads_timeout_does_not_fail_the_next_on_its_connection():
                 if line == b"\r\n":
                     writer.write(head + b"400\r\n%s\r\n" % piece * kib + b"0\r\n\r\n")
 
-        async with await asyncio.start_server(serve, "127.0.0.1", 0) as server, RpcClient("key") as client:
+        server = await asyncio.start_server(serve, "127.0.0.1", 0, ssl=server_context("key"))
+        async with server, RpcClient("key") as client:
             address = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
             for idle in (0, 3.2):
                 await asyncio.sleep(idle)

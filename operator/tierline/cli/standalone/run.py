@@ -53,6 +53,7 @@ async def run_standalone(source: Reloader | OneOrigin, address: str | None, stat
                 namespace=NAMESPACE,
                 access_key_id=key.id,
                 key=key.secret,
+                encryption=False,  # its daemons are all on loopback
                 master="",
                 tiers=manifests.tiers,
                 datasets=manifests.datasets,

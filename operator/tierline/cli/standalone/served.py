@@ -93,7 +93,7 @@ class Served(Daemons):
 async def reach_served(state: Path) -> AsyncIterator[Served]:
     if (running := running_in(state)) is None:
         raise OSError(f"no tierline serve is running in {state}; for a cluster, pass -n or unset {STATE_VARIABLE}")
-    async with RpcClient(running.secret) as rpc:
+    async with RpcClient(running.secret, encrypted=False) as rpc:
         config = Config.model_validate_json(await rpc.call(running.rpc, DESCRIBE, Empty()), extra="ignore")
         yield Served(_Resources(config), config.namespace, rpc, config)
 

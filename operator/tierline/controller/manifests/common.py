@@ -15,6 +15,8 @@ DEFAULT_ID = 65532
 # cluster-autoscaler keeps a node for any emptyDir that the first does not list, and for a "false" in the second.
 DISPOSABLE_VOLUMES = "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes"
 SAFE_TO_EVICT = "cluster-autoscaler.kubernetes.io/safe-to-evict"
+# On each daemon's pod. Change it when daemons cannot talk to those of the release before.
+PROTOCOL = {f"{names.GROUP}/protocol": "2"}
 CONFIG_FOLDER = "/etc/tierline"
 ORIGINS_FOLDER = "/var/lib/tierline/origins"
 # What every daemon's command takes.
@@ -122,7 +124,7 @@ def pod_template(
     given = values.priority_class_name
     if priority_class := state.settings.priority_class if given is None else given:
         spec["priorityClassName"] = priority_class
-    metadata = {"labels": {**values.labels, **marks}, "annotations": {**values.annotations, **annotations}}
+    metadata = {"labels": {**values.labels, **marks}, "annotations": {**values.annotations, **annotations, **PROTOCOL}}
     return {"metadata": metadata, "spec": spec}
 
 

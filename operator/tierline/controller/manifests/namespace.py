@@ -40,6 +40,7 @@ def daemons_config(
     return Config(
         namespace=state.namespace,
         key=state.key,
+        encryption=state.values.encryption,
         master=service_address(names.MASTER_SERVICE, state.namespace),
         prefetcher=service_address(names.PREFETCHER_SERVICE, state.namespace),
         peers=[service_address(names.PEERS_SERVICE, state.namespace)],

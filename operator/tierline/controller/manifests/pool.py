@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from tierline.api import names
 from tierline.api.resources import BurstBufferPool
-from tierline.burstbuffer.memcached import auth_file, server_flags
+from tierline.burstbuffer.memcached import auth_file, server_flags, tls_file, tls_flags
 from tierline.controller.manifests import common
 from tierline.controller.manifests.identity import add_identity
 from tierline.controller.manifests.resources import resources
@@ -36,7 +36,8 @@ def addresses(namespace: str, pool: str, count: int) -> list[Shard]:
 
 
 def auth_secret(state: NamespaceState) -> Manifest:
-    data = {"auth": base64.b64encode(auth_file(state.key).encode()).decode()}
+    files = {"auth": auth_file(state.key).encode(), "tls.pem": tls_file(state.key)}
+    data = {name: base64.b64encode(content).decode() for name, content in files.items()}
     return common.owned(kinds.SECRET, state, names.BUFFER_AUTH_SECRET, common.labels(names.BUFFER), data=data)
 
 
@@ -95,7 +96,7 @@ def stateful_set(
         state,
         "buffer",
         labels,
-        # Memcached reads its password only when it starts.
+        # Memcached reads its password and its certificate only when it starts.
         {f"{names.GROUP}/auth": common.digest(auth_file(state.key)), **eviction},
         [_flusher(state, pool, claim is not None, mounts), _memcached(state, pool)],
         volumes,
@@ -134,6 +135,7 @@ def _memcached(state: NamespaceState, pool: BurstBufferPool) -> Manifest:
     # Its limit covers items only, not connections or its hash table.
     memory = pool.spec.memory * 11 // 10
     flags = [f"--port={MEMCACHED_PORT}", f"--auth-file={_AUTH_FOLDER}/auth", *server_flags(pool.spec.memory)]
+    flags += tls_flags(f"{_AUTH_FOLDER}/tls.pem") if state.values.encryption else []
     return {
         "name": "memcached",
         "image": state.settings.memcached_image,

@@ -16,8 +16,7 @@ def plain(name: str, value: str) -> Manifest:
     return {"name": name, "value": value}
 
 
-_AGENT = f"127.0.0.1:{names.AGENT_PORT}"
-AGENT_URL = f"http://{_AGENT}"
+AGENT_URL = f"http://127.0.0.1:{names.AGENT_PORT}"
 # The block's first and last.
 POD_UID, _NODE = from_field("TIERLINE_ACCESS_KEY_ID", "metadata.uid"), from_field("TIERLINE_NODE", "spec.nodeName")
 # Before the name of a variable of the container's that one of ours takes the place of.
@@ -27,8 +26,8 @@ STAND_IN_KEYS = [plain("AWS_ACCESS_KEY_ID", "tierline-agent"), plain("AWS_SECRET
 CACHE_BY_AGENT = [
     plain("TIERLINE_ENDPOINT", AGENT_URL),
     plain("TIERLINE_SECRET_ACCESS_KEY", "not-a-secret"),
-    plain("TIERLINE_MASTER", _AGENT),
-    plain("TIERLINE_PREFETCHER", _AGENT),
+    plain("TIERLINE_MASTER", AGENT_URL),
+    plain("TIERLINE_PREFETCHER", AGENT_URL),
 ]
 # These would pair our key with the pod's own token, or send it to the pod's own endpoint.
 _CONFLICTING = ("AWS_SESSION_TOKEN", "AWS_SECURITY_TOKEN", "AWS_ENDPOINT")

@@ -52,6 +52,7 @@ from tierline.controller.reconcile.cluster_state import ClusterState
 from tierline.controller.reconcile.debounce import Debounce
 from tierline.controller.reconcile.namespace_state import NamespaceState, PoolsPlan
 from tierline.controller.reconcile.node_groups import SlaveGroup, slave_groups, usable_tiers
+from tierline.controller.reconcile.protocol_change import left_behind
 from tierline.controller.reconcile.read_cache import ReadCache
 from tierline.controller.reconcile.refusals import read_refusal
 from tierline.controller.reconcile.regroup import losing, transfers
@@ -224,6 +225,7 @@ class Reconciler:
         refusals += await self._apply(one for one in slaves if one["metadata"]["name"] not in last)
         await self._regroup(groups)
         refusals += await self._apply(one for one in slaves if one["metadata"]["name"] in last)
+        await self._replace_left_behind()
         await self._applier.prune(keep={_KEY, *map(identity, (*shared, *slaves, *pools.manifests))})
         return Observed(
             state, [group for group in groups if group.nodes], refused, pools, refusals[0] if refusals else None
@@ -245,6 +247,16 @@ class Reconciler:
                     raise
                 # It has gone, or a policy forbids the change. It must not stay in the way of the right slave.
                 await self._cluster.kube.delete(kinds.POD, self._namespace, pod)
+
+    async def _replace_left_behind(self) -> None:
+        daemon_sets, stateful_sets, pods = [
+            await self.read_cache.find(kind, names.MANAGED)
+            for kind in (kinds.DAEMON_SET, kinds.STATEFUL_SET, kinds.POD)
+        ]
+        for pod in left_behind(daemon_sets + stateful_sets, pods):
+            log.info("%s: replacing %s, which cannot talk to this release's daemons", self._namespace, pod)
+            self.read_cache.forget(kinds.POD)
+            await self._cluster.kube.delete(kinds.POD, self._namespace, pod)
 
     async def _observe(self, seen: Observed) -> Observed:
         daemon_sets, deployments, pods = await asyncio.gather(

@@ -41,7 +41,7 @@ def test_the_job_keeps_all_but_s3s_endpoint_and_the_agent_gets_what_the_job_had(
 def test_only_the_agent_has_the_namespaces_key():
     job, agent = parts(make_pod(env=OWN))
     assert (names.KEY_SECRET in json.dumps(job), names.KEY_SECRET in json.dumps(agent)) == (False, True)
-    assert {env_of(job)[f"TIERLINE_{name}"] for name in ("MASTER", "PREFETCHER")} == {URL.removeprefix("http://")}
+    assert {env_of(job)[f"TIERLINE_{name}"] for name in ("MASTER", "PREFETCHER")} == {URL}
 
 
 def test_the_agent_keeps_its_table_where_the_job_cannot_change_it():
