@@ -14,6 +14,7 @@ from tierline.master.attachments import Attachments
 from tierline.master.dataset_size import DatasetSizer
 from tierline.master.election import MasterElection
 from tierline.master.hand_over import HandOver
+from tierline.master.learned_inputs import learn_inputs
 from tierline.master.leases import Leases
 from tierline.master.locate import Locator, located
 from tierline.master.locks import LockTable
@@ -211,6 +212,7 @@ async def run_master(daemon: Daemon, alone: bool = False) -> AsyncIterator[Maste
                     every(0.5, role.list_slaves),
                 ),
                 run_scratch(daemon, role.state, alone),
+                learn_inputs(daemon, role.state),
             ):
                 yield role
     finally:

@@ -310,6 +310,9 @@ class Pod(Struct, frozen=True):
     inputs: str = ""
     disk_use: str = ""
     scratch: str = ""
+    # What it shares with the other pods of this run of its class, and what tells it from them, if anything does.
+    run: str = ""
+    rank: str = ""
 
 
 class Pods(Struct, frozen=True):

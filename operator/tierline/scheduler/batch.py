@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from tierline.api.inputs import uses_index
+from tierline.messages.learned_inputs import Learned
 from tierline.messages.master import BLOCK_SIZE, Copy
 from tierline.remote.location_costs import Piece
 from tierline.scheduler.input_locations import InputLocations
@@ -25,7 +26,7 @@ _STUCK_SECONDS = 15.0
 _UNKNOWN = Piece(BLOCK_SIZE, frozenset())
 
 
-@dataclass(frozen=True)
+@dataclass
 class Member:
     """A waiting pod, or one that its Job will create from the same template."""
 
@@ -33,20 +34,34 @@ class Member:
     task: str
     # Itself, or a sibling that stands for it.
     pod: Pod
+    rank: str
     inputs: list[str] = field(default_factory=list)
     problem: str | None = None
+    # Where `inputs` came from, unless they are declared.
+    learned: Learned | None = None
 
     @property
     def expected(self) -> bool:
         return self.name != self.pod.uid
 
+    @property
+    def to_prefetch(self) -> list[str]:
+        return [one.url for one in self.learned.inputs if one.prefetch] if self.learned else self.inputs
+
+    @property
+    def weights(self) -> dict[str, int | None]:
+        """Its inputs, each with the bytes of it that will be read, if that is known."""
+        return {one.url: one.read for one in self.learned.inputs} if self.learned else dict.fromkeys(self.inputs)
+
     @staticmethod
     def of(pod: Pod, index: int | None = None) -> "Member":
         name, task = (pod.uid, pod.task) if index is None else (f"{pod.job}/{index}", str(index))
+        # The pods of a Job that is not Indexed have numbers only here.
+        rank = pod.rank(None if pod.index is None else index)
         try:
-            return Member(name, task, pod, expand(pod.inputs, pod.number(index)))
+            return Member(name, task, pod, rank, expand(pod.inputs, pod.number(index)))
         except ValueError as error:
-            return Member(name, task, pod, problem=str(error))
+            return Member(name, task, pod, rank, problem=str(error))
 
 
 class Batch:
@@ -66,7 +81,7 @@ class Batch:
     def upcoming(self, pod: Pod, start: int, end: int) -> list[Member]:
         """Some of the pods that the Job of `pod` has yet to create."""
         job = self._ns.jobs.get(pod.job)
-        if job and job.indexes and uses_index(pod.inputs):
+        if job and job.indexes and (uses_index(pod.inputs) or pod.has_learned):
             return [Member.of(pod, index) for index in islice(job.upcoming(self.siblings[pod.job]), start, end)]
         if job and pod.executors:
             return [Member.of(pod, number) for number in range(start, min(end, job.parallelism))]
@@ -76,14 +91,14 @@ class Batch:
         self, locations: InputLocations, target_of: Callable[[Pod, str], str | None], max_wait: float, now: float
     ) -> list[Request]:
         """`target_of` gives the node to which the input of a job's task is being prefetched."""
-        shared: dict[str | None, dict[str, None]] = {member.pod.executors: {} for member in self.members}
+        shared: dict[str | None, dict[str, int | None]] = {member.pod.executors: {} for member in self.members}
         for member in self.members:
-            shared[member.pod.executors] |= dict.fromkeys(member.inputs)
+            shared[member.pod.executors] |= member.weights
         endings = {job: _endings(self.siblings[job]) for job in self.jobs}
         requests = []
         for member in self.members:
             pod, locality_wait = member.pod, LocalityWait()
-            pieces = locations.pieces(shared[pod.executors] if pod.executors else member.inputs)
+            pieces = locations.pieces(shared[pod.executors] if pod.executors else member.weights)
             if target := target_of(pod, member.task):
                 arriving = {Copy(target, "", arriving=True)}
                 pieces = [Piece(size, copies | arriving) for size, copies in pieces or [_UNKNOWN]]
@@ -104,8 +119,13 @@ def known_waves(ns: Namespace, waiting: list[Pod]) -> set[str]:
         job.uid
         for pod in {pod.job: pod for pod in waiting}.values()
         if (job := ns.jobs.get(pod.job)) and job.parallelism <= _MAX_UNBATCHED
-        if live[job.uid] >= job.parallelism or pod.executors or (job.indexes and uses_index(pod.inputs))
+        if live[job.uid] >= job.parallelism or pod.executors or (job.indexes and _varies(pod))
     }
+
+
+def _varies(pod: Pod) -> bool:
+    """Whether each index has inputs of its own, declared or learned."""
+    return uses_index(pod.inputs) or not pod.inputs
 
 
 def _endings(siblings: list[Pod]) -> tuple[float, list[tuple[str, float]]]:

@@ -2,12 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from tierline.api.inputs import Input
 from tierline.api.names import MASTER
-from tierline.messages.master import LOCATE, Locate, Location, Slave
+from tierline.messages.master import LOCATE, Copy, Locate, Location, Slave
 from tierline.remote.location_costs import Piece, pieces_of
 from tierline.scheduler.daemon_client import Daemons
 from tierline.store import StoreError
@@ -36,14 +37,18 @@ class InputLocations:
         self._daemons, self._namespace = daemons, namespace
         self._found: dict[str, _Found] = {}
 
-    async def refresh(self, inputs: Iterable[str], seconds: float) -> None:
-        """What is cached comes from the master's memory and decides the match. So a slow origin is not waited for."""
+    async def refresh(self, inputs: Mapping[str, int | None], seconds: float) -> None:
+        """What is cached comes from the master's memory and decides the match. So a slow origin is not waited for.
+
+        `inputs` are as for `pieces`. The origin is not asked about those with a weight.
+        """
         now = time.time()
         self._found = {url: found for url, found in self._found.items() if found.at > now - _FRESH_SECONDS}
-        new = [url for url in dict.fromkeys(inputs) if url not in self._found]
+        new = [url for url in inputs if url not in self._found]
         await self.recall(new, seconds)
         if not self.blind:
-            await self.resolve(new, min(_ORIGIN_SECONDS, now + seconds - time.time()))
+            unknown = [url for url in new if inputs[url] is None]
+            await self.resolve(unknown, min(_ORIGIN_SECONDS, now + seconds - time.time()))
 
     async def recall(self, inputs: Sequence[str], seconds: float) -> None:
         """Learn of the slaves, and of what is cached."""
@@ -55,8 +60,17 @@ class InputLocations:
         if wanted and seconds > 0:
             await self._ask(wanted, seconds, resolve=True)
 
-    def pieces(self, inputs: Iterable[str]) -> list[Piece]:
-        return [piece for url in inputs if url in self._found for piece in self._found[url].pieces]
+    def pieces(self, inputs: Mapping[str, int | None]) -> list[Piece]:
+        """An input weighs as many bytes as are given for it, or with None as its size."""
+        sizes: Counter[frozenset[Copy]] = Counter()
+        for url, weight in inputs.items():
+            pieces = self._found[url].pieces if url in self._found else []
+            whole = sum(piece.size for piece in pieces)
+            for size, copies in pieces:
+                sizes[copies] += size * weight // whole if weight else size
+            if weight and not whole:
+                sizes[frozenset()] += weight
+        return [Piece(size, copies) for copies, size in sizes.items() if size]
 
     def problems(self, inputs: Iterable[str]) -> list[str]:
         return [f"{url}: {found.problem}" for url in inputs if (found := self._found.get(url)) and found.problem]

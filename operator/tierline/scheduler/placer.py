@@ -24,7 +24,8 @@ from tierline.scheduler.batch import MAX_AHEAD, Batch, Member, known_waves, meas
 from tierline.scheduler.daemon_client import Daemons
 from tierline.scheduler.input_locations import InputLocations
 from tierline.scheduler.kube_state import KubeState
-from tierline.scheduler.plan_annotation import Plan
+from tierline.scheduler.learned_inputs import LearnedInputs
+from tierline.scheduler.plan_annotation import Lesson, Plan
 from tierline.scheduler.planner import Planner, Request
 from tierline.scheduler.pod_sync import PodSync
 from tierline.scheduler.prefetching import Prefetching
@@ -82,6 +83,11 @@ class Placer:
             self._draining.remove((namespace, profile))
 
 
+def _prefetches(member: Member) -> bool:
+    """Nobody knows which executor will read what."""
+    return bool(member.to_prefetch) and not member.pod.executors
+
+
 class _Queue:
     """The waiting pods of one namespace and profile. A slow master holds up no other queue."""
 
@@ -89,6 +95,7 @@ class _Queue:
         self._placer, self._cluster = placer, placer.cluster
         self._namespace, self._profile_name = namespace, profile
         self._locations = InputLocations(placer.daemons, namespace)
+        self._learned = LearnedInputs(placer.daemons, namespace)
 
     async def drain(self) -> None:
         while waiting := self._waiting():
@@ -130,10 +137,18 @@ class _Queue:
     async def _place(self, waiting: list[Pod]) -> None:
         placer, locations, profile = self._placer, self._locations, self._profile
         ns = self._cluster.namespace(self._namespace)
+        until = min(time.time() + _ASK_SECONDS, self._deadline(waiting[0]))
+
+        def left() -> float:
+            return max(_MARGIN, until - time.time())
+
+        # What is known of these pods says whether their Jobs' next ones are worth matching with them.
+        await self._learned.fill([Member.of(pod) for pod in waiting if not pod.inputs], left())
         batch = Batch(ns, waiting)
-        seconds = min(_ASK_SECONDS, max(_MARGIN, self._deadline(waiting[0]) - time.time()))
-        inputs = [url for member in batch.members for url in member.inputs]
-        await asyncio.gather(locations.refresh(inputs, seconds), self._push(seconds))
+        if any(pod.has_learned for pod in waiting):
+            await self._learned.fill(batch.members, left())
+        inputs = {url: weight for member in batch.members for url, weight in member.weights.items()}
+        await asyncio.gather(locations.refresh(inputs, left()), self._push(left()))
 
         async with placer.planning:
             now = time.time()
@@ -164,17 +179,22 @@ class _Queue:
             return False
         blind = "" if self._locations.knows(member.inputs) else self._locations.blind[:_MAX_PROBLEM_LENGTH]
         problems = self._problems(member)
-        pod.plan = replace(plan, inputs=len(member.inputs), devices=pod.shape.claims, blind=blind, problems=problems)
+        plan = replace(plan, inputs=len(member.inputs), devices=pod.shape.claims, blind=blind, problems=problems)
+        pod.plan = replace(
+            plan, learned=Lesson.of(pod.job_class, member.rank, member.learned) if member.learned else None
+        )
         return True
 
     def _problems(self, member: Member) -> list[str]:
+        if member.learned:  # a guess that is wrong is nobody's mistake
+            return []
         problems = [member.problem] if member.problem else self._locations.problems(member.inputs)
         more = [f"and {len(problems) - _MAX_PROBLEMS} more"] if len(problems) > _MAX_PROBLEMS else []
         return [problem[:_MAX_PROBLEM_LENGTH] for problem in problems[:_MAX_PROBLEMS]] + more
 
     async def _release(self, batch: Batch, decided: list[Member], plans: Mapping[str, Plan], planner: Planner) -> None:
         async def release_job(pods: list[Pod]) -> None:
-            if self._profile.prefetch.enabled and pods[0].inputs and not pods[0].executors:
+            if self._profile.prefetch.enabled:
                 await self._prefetch(batch, pods[0], plans, planner.suitable(pods[0].shape))
             await asyncio.gather(*map(self._lift, pods))
 
@@ -182,7 +202,8 @@ class _Queue:
         for member in decided:
             jobs[member.pod.job].append(member.pod)
         await asyncio.gather(*map(release_job, jobs.values()))
-        await self._locations.resolve((url for member in decided for url in member.inputs), _CHECK_SECONDS)
+        declared = (url for member in decided if not member.learned for url in member.inputs)
+        await self._locations.resolve(declared, _CHECK_SECONDS)
         for pod, problems in [(member.pod, self._problems(member)) for member in decided]:
             if problems:
                 await self._placer.releaser.warn_of_inputs(pod, problems)
@@ -201,7 +222,7 @@ class _Queue:
         prefetching, ns = self._placer.prefetching, self._cluster.namespace(self._namespace)
         members, sent = batch.jobs[pod.job], prefetching.sent(pod)
         caches = sorted(suitable & ns.nodes_of(names.SLAVE))
-        if not caches or all(member.task in sent for member in members):
+        if not caches or all(member.task in sent for member in members if _prefetches(member)):
             return
         until = min(self._deadline(pod), time.time() + _ASK_SECONDS)
         nodes = {member.name: node for member in members if member.name in plans and (node := plans[member.name].node)}
@@ -209,11 +230,15 @@ class _Queue:
         starting = len(members) if pod.shape.claims else len(nodes)
         wave = max(1, starting + sum(bool(sibling.node) for sibling in batch.siblings[pod.job] if sibling.live))
         later = batch.upcoming(pod, sum(member.expected for member in members), MAX_AHEAD)
+        await self._learned.fill(later, (until - time.time()) / 2)
         nodes |= await self._plan_later_waves(later, wave, (until - time.time()) / 2)
 
         in_order = sorted(members + later, key=lambda member: int(member.task) if member.task.isdecimal() else 0)
         unbound = {member.task for member in members if member.pod.placed_by_others}
-        tasks = [prefetcher.Task(one.task, one.inputs, nodes.get(one.name), one.task in unbound) for one in in_order]
+        tasks = [
+            prefetcher.Task(member.task, member.to_prefetch, nodes.get(member.name), member.task in unbound)
+            for member in filter(_prefetches, in_order)
+        ]
         may_delay = self._profile.prefetch.delay and not unbound and all(one.gated for one in batch.siblings[pod.job])
         delay = max(0, self._deadline(pod) - time.time()) if may_delay else 0
         job = prefetcher.Job(pod.job, pod.job_class, tasks, wave, caches, delay, pod.inputs)
@@ -225,5 +250,5 @@ class _Queue:
         locations = InputLocations(self._placer.daemons, self._namespace)
         await locations.recall(list({url for member in later for url in member.inputs}), seconds)
         room, _ = measure_room(self._cluster, self._namespace, time.time(), without=later[0].pod.job)
-        requests = [Request(member.name, member.pod.shape, locations.pieces(member.inputs)) for member in later]
+        requests = [Request(member.name, member.pod.shape, locations.pieces(member.weights)) for member in later]
         return await asyncio.to_thread(Planner(room, self._profile, locations.slaves, set()).plan_waves, requests, wave)

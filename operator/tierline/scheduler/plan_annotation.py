@@ -1,13 +1,16 @@
 """The plan for one pod. It is kept on the pod, so it outlives the scheduler and anyone can read it."""
 
+import heapq
 from collections.abc import Mapping
 
 from msgspec import DecodeError, Struct, json
 
 from tierline.api.names import PLAN
 from tierline.api.units import format_size
+from tierline.messages.learned_inputs import Learned
 
 VERSION = 1
+_MAX_EXAMPLES = 3
 
 
 class Option(Struct, frozen=True, rename="camel", omit_defaults=True):
@@ -24,13 +27,32 @@ class Option(Struct, frozen=True, rename="camel", omit_defaults=True):
     obstacle: str = ""
 
 
+class Lesson(Struct, frozen=True, rename="camel", omit_defaults=True):
+    """Where a pod's inputs came from, if it declares none."""
+
+    job_class: str
+    run: str
+    rank: str = ""
+    # Those that it read most of, and how many of them all may be prefetched.
+    examples: list[str] = []
+    agreed: int = 0
+    erratic: bool = False
+
+    @staticmethod
+    def of(job_class: str, rank: str, learned: Learned) -> "Lesson":
+        examples = [one.url for one in heapq.nlargest(_MAX_EXAMPLES, learned.inputs, key=lambda one: one.read)]
+        agreed = sum(one.prefetch for one in learned.inputs)
+        return Lesson(job_class, learned.run, rank, examples, agreed, learned.erratic)
+
+
 class Plan(Struct, frozen=True, rename="camel", omit_defaults=True):
     version: int
     # None if there was no room, or if the pod claims devices.
     node: str | None = None
-    # How many it declared, and their size as far as it was known.
+    # How many it has, and their size as far as it was known.
     inputs: int = 0
     input_bytes: int = 0
+    learned: Lesson | None = None
     # The planned node and the best that hold some of the input, cheapest first.
     options: list[Option] = []
     # The score of the best racks' other nodes.
@@ -74,7 +96,21 @@ def explain_placement(plan: Plan | None, node: str | None) -> str:
         parts = [f"{lead}, as planned {company}" if node else f"Planned to run on {plan.node} {company}"]
     else:
         parts = [f"{lead}: it was planned for {plan.node}, which kube-scheduler did not offer or did not choose"]
+    if lesson := plan.learned:
+        whose = f"rank {lesson.rank} of {lesson.job_class}" if lesson.rank else lesson.job_class
+        parts.append(f"Its input is what {whose} read in the run {lesson.run}")
     return ". ".join(parts + _about_data(plan, node or plan.node)) + "."
+
+
+def explain_lesson(plan: Plan, lesson: Lesson) -> str:
+    more = f" and {plan.inputs - len(lesson.examples)} more" if plan.inputs > len(lesson.examples) else ""
+    if lesson.erratic:
+        prefetch = "Nothing is prefetched, since its runs differ too much"
+    elif plan.executor or not lesson.agreed:
+        prefetch = "Nothing is prefetched" + (" for executors" if plan.executor else " until two runs agree")
+    else:
+        prefetch = f"Two runs agreed on {lesson.agreed} of {plan.inputs}, which may be prefetched"
+    return f"Learned: {', '.join(map(repr, lesson.examples))}{more}. {prefetch}."
 
 
 def _about_data(plan: Plan, node: str | None) -> list[str]:
@@ -82,7 +118,8 @@ def _about_data(plan: Plan, node: str | None) -> list[str]:
     if plan.blind:
         return [f"Its data could not be located ({plan.blind}), {spread}"]
     if not any(option.tiers or option.arriving for option in plan.options):
-        return [f"{'None of its input is cached' if plan.inputs else 'It declares no inputs'}, {spread}"]
+        why = "None of its input is cached" if plan.inputs else "It has no inputs, declared or learned"
+        return [f"{why}, {spread}"]
     here, best = plan.option(node), plan.options[0]
     parts = [f"Of its {format_size(plan.input_bytes)} input, {describe_option(here, plan)}"] if here else []
     # Executors read only a share each, so the node with the most is not the best for all of them.

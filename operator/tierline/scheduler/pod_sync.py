@@ -29,6 +29,8 @@ def describe_pods(ns: Namespace) -> master.Pods:
             inputs=pod.inputs,
             disk_use=pod.annotations.get(names.DISK_USE, ""),
             scratch=pod.annotations.get(names.SCRATCH, ""),
+            run=pod.run,
+            rank=pod.rank(),
         )
         for pod in ns.pods.values()
     ]

@@ -113,7 +113,7 @@ class Prefetching:
 
 
 def _runs(pods: list[Pod]) -> list[TaskRun]:
-    newest = {pod.task: pod for pod in sorted(pods, key=lambda pod: pod.gated_at) if pod.inputs}
+    newest = {pod.task: pod for pod in sorted(pods, key=lambda pod: pod.gated_at) if pod.inputs or pod.has_learned}
     nodes = {task: pod.node if pod.placed_by_others else pod.destination for task, pod in newest.items()}
     return [
         TaskRun(task, pod.uid, nodes[task], pod.released, pod.started, pod.ended, pod.succeeded)

@@ -42,6 +42,9 @@ class Pod:
         self.job: str = owner["uid"]
         self.job_name: str = owner["name"]
         self.identity = identify(meta)
+        self.run = self.identity.run or self.job
+        # The master knows what it read before; and that was read by several pods with no rank.
+        self.has_learned = self.shares_input = False
         self.gated_at = min(gated_at(manifest), now)
         self.plan: Plan | None = None
         # When these were seen, which is finer than the API's whole seconds. For what came before, its word must do.
@@ -84,6 +87,11 @@ class Pod:
         own = number_in(self.annotations.get(names.INDEX, "")) or self.identity.index
         return own if index is None else (own or 0) - (self.index or 0) + index
 
+    def rank(self, index: int | None = None) -> str:
+        """What its counterpart in another run has too, or that of its sibling with that completion index."""
+        numbers = (*self.identity.numbers, self.index if index is None else index)
+        return "" if self._is_executor else ".".join(str(number) for number in numbers if number is not None)
+
     @property
     def task(self) -> str:
         """Its name within its job. A pod that replaces a failed one has the same."""
@@ -100,10 +108,14 @@ class Pod:
     @property
     def executors(self) -> str | None:
         """What the executors that share its input have in common. Some operators give each worker its own owner."""
-        if self.annotations.get(names.ROLE) != names.EXECUTOR and not self.identity.executor:
+        if not (self._is_executor or self.shares_input or (self.plan and self.plan.executor)):
             return None
         owner = "" if self.job == self.uid else self.job
         return f"{self.annotations.get(names.JOB_CLASS) or owner}\n{self.inputs}"
+
+    @property
+    def _is_executor(self) -> bool:
+        return self.identity.executor or self.annotations.get(names.ROLE) == names.EXECUTOR
 
     @property
     def succeeded(self) -> bool:

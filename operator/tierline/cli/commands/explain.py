@@ -30,7 +30,7 @@ def explain(
     """Say why a pod runs where it does, and where its reads came from."""
     from msgspec import to_builtins
 
-    from tierline.scheduler.plan_annotation import Plan
+    from tierline.scheduler.plan_annotation import Plan, explain_lesson
 
     manifest, traffic = asyncio.run(
         _fetch(pod.removeprefix("pod/").removeprefix("pods/"), namespace, Source(kubeconfig, context))
@@ -44,6 +44,8 @@ def explain(
         print(json.dumps(found | {"plan": to_builtins(plan), "reads": to_builtins(traffic)}))
         return
     print(f"{meta['name']}: {why}")
+    if plan and plan.learned:
+        print(explain_lesson(plan, plan.learned))
     for problem in plan.problems if plan else ():
         print(f"Warning: {problem}")
     if plan and plan.options:
