@@ -1,4 +1,7 @@
-"""One pyarrow Indexed Job over TPC-H Parquet, three ways: from the origin, cached, and cached and placed."""
+"""One pyarrow Indexed Job over TPC-H Parquet, three ways: from the origin, cached, and cached and placed.
+
+The second only adds the label, and the third its inputs. Both have every default, so the origin checks each read.
+"""
 
 import argparse
 import sys
@@ -9,7 +12,6 @@ from benchmarks.demo_report import LINK_RATE, PARALLELISM, QUERY, Run, by_source
 from tests.e2e.harness.cluster import WORKERS, Cluster, eventually
 from tests.e2e.harness.origin import Lake, Origin
 from tests.e2e.harness.team import Team, resource, secret
-from tierline.api import names
 from tierline.messages import master
 
 GENERATE = """
@@ -33,13 +35,11 @@ class Demo:
         self.team.run(GENERATE, profile=None, env=env)
         self.size = sum(one["Size"] for one in self.lake.client.list_objects_v2(Bucket=self.lake.bucket)["Contents"])
         self.lake.link.rate = LINK_RATE
-        direct = self._run("direct", "Origin", profile=None, env=self.lake.env)
+        direct = self._run("direct", "Origin", profile=None)
 
         self._start_cache()
         warm = self._warm()
-        endpoint = f"http://{names.ENDPOINT_SERVICE}:{names.S3_PORT}"
-        keys = {"AWS_ENDPOINT_URL": endpoint, "AWS_ACCESS_KEY_ID": "demo", "AWS_SECRET_ACCESS_KEY": self.team.key}
-        cached = self._run("cached", "Cache, default scheduler", profile=None, env=keys)
+        cached = self._run("cached", "Cache, any node")
 
         if self._cache_state() != warm:
             say("that run moved data, so put the cache back as it was")
@@ -55,8 +55,7 @@ class Demo:
             secret("lake", self.lake.keys),
             resource("CacheTier", "memory", medium="Memory", capacity=memory),
             resource("CacheTier", "ssd", medium="SSD", capacity=ssd),
-            resource("Dataset", self.lake.bucket, **self.lake.spec()),
-            resource("SchedulingProfile", "default"),
+            resource("Dataset", "tpch", **self.lake.spec()),
         )
         self.team.wait_ready(slaves=len(WORKERS))
 
@@ -75,12 +74,12 @@ class Demo:
             for copy in extent.copies
         }
 
-    def _run(self, name, title, env=None, **options):
+    def _run(self, name, title, **options):
         say(f"run the Job: {title}")
         through_cache = name != "direct"
         served_before = self._served() if through_cache else Counter()
         origin_before, started = self.lake.link.body_bytes, time.monotonic()
-        env = {"BUCKET": self.lake.bucket, **(env or {})}
+        env = self.lake.env | {"BUCKET": self.lake.bucket}
         self.team.apply(self.team.job(name, QUERY.read_text(), self.parts, PARALLELISM, env=env, **options))
         self.team.wait_ended(name)
         wall = time.monotonic() - started

@@ -1,4 +1,4 @@
-"""The demo's job with no cluster: a master and three slaves as processes, and a real S3 server behind a slow link."""
+"""The demo's job with no cluster: a master, three slaves and their agents, and a real S3 server behind a slow link."""
 
 import argparse
 import json
@@ -15,6 +15,7 @@ from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 
 from benchmarks.demo_report import LINK_RATE, PARALLELISM, QUERY, Run, by_source, say, show, tier_sizes
+from tests.support.agent import Agent
 from tests.support.origin import KEY_ID, SECRET, Lake, S3Server
 from tests.support.processes import BIN, eventually
 from tests.support.stack import KEY, Stack
@@ -40,15 +41,15 @@ def key_of(part: int) -> str:
     return f"lineitem/part-{part:05d}.parquet"
 
 
-def run_job(title: str, lake: Lake, endpoints: list[str], keys: tuple[str, str]) -> Run:
+def run_job(title: str, lake: Lake, endpoints: list[str]) -> Run:
     """One process for each file, which reads it at its own endpoint."""
 
     def read(part: int) -> dict:
         env = {name: value for name, value in os.environ.items() if not name.upper().endswith("_PROXY")}
         env = {name: value for name, value in env.items() if not name.startswith("AWS_")} | {
             "AWS_ENDPOINT_URL": endpoints[part],
-            "AWS_ACCESS_KEY_ID": keys[0],
-            "AWS_SECRET_ACCESS_KEY": keys[1],
+            "AWS_ACCESS_KEY_ID": KEY_ID,
+            "AWS_SECRET_ACCESS_KEY": SECRET,
             "AWS_REGION": "us-east-1",
             "AWS_EC2_METADATA_DISABLED": "true",
             "BUCKET": lake.bucket,
@@ -64,18 +65,17 @@ def run_job(title: str, lake: Lake, endpoints: list[str], keys: tuple[str, str])
     return Run(title, wall, results, served, lake.link.body_bytes - before)
 
 
-def cached_runs(stack: Stack, lake: Lake, parts: int) -> list[Run]:
+def cached_runs(stack: Stack, endpoints: dict[str, str], lake: Lake, parts: int) -> list[Run]:
     def served() -> Counter[str]:
         return by_source(stack.master.call(master.STATUS, master.StatusQuery()).traffic)
 
     def run_on(title: str, nodes: list[str]) -> Run:
         before = served()
-        run = run_job(title, lake, [endpoints[node] for node in nodes], ("demo", KEY))
+        run = run_job(title, lake, [endpoints[node] for node in nodes])
         eventually(lambda: (served() - before).total() >= run.served.total())  # slaves report a moment later
         run.served = served() - before
         return run
 
-    endpoints = {slave.node: slave.endpoint for slave in stack.slaves}
     client = Client(stack.master.address, stack.prefetcher.address, KEY)
     eventually(lambda: len(stack.master.call(master.STATUS, master.StatusQuery()).slaves) == NODES)
     say("warm the cache")
@@ -104,11 +104,13 @@ def main() -> None:
         lake = exits.enter_context(Lake(exits.enter_context(S3Server(folder / "s3"))))
         size = generate(lake, options.scale, options.parts)
         lake.link.rate = LINK_RATE
-        direct = run_job("Origin", lake, [lake.link.url] * options.parts, (KEY_ID, SECRET))
+        direct = run_job("Origin", lake, [lake.link.url] * options.parts)
         memory, ssd = tier_sizes(size)
         tiers = {"memory": {"medium": "Memory", "capacity": memory}, "ssd": {"medium": "SSD", "capacity": ssd}}
-        stack = Stack(folder / "cache", NODES, tiers, prefetcher=True, datasets={lake.bucket: lake.dataset()})
-        runs = [direct, *cached_runs(exits.enter_context(stack), lake, options.parts)]
+        stack = Stack(folder / "cache", NODES, tiers, prefetcher=True, datasets={"tpch": lake.dataset()})
+        slaves = exits.enter_context(stack).slaves
+        agents = {slave.node: exits.enter_context(Agent(slave, lake.link.url)).endpoint for slave in slaves}
+        runs = [direct, *cached_runs(stack, agents, lake, options.parts)]
     show(runs, size, "These nodes share one machine, so another node is hardly slower than one's own.")
 
 

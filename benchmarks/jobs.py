@@ -1,12 +1,12 @@
 """Whole jobs on kind, from `kubectl apply` to Complete, with every link limited.
 
 The origin answers after 60 ms and sends `--origin-rate` in all. Each worker sends 25 MiB/s to the others. The ways of
-running a Job take turns, equally often, and the median counts.
+running a Job take turns, equally often, and the median counts. The Dataset has `maxStaleness: 1h`.
 
 - placement: 12 pods, 6 at once, each read one object of 64 MiB, of which the cache has one copy.
 - epochs: a pod on each of 3 nodes reads its third of 3,000 files of 100 KiB, shuffled anew for each of three epochs,
   from 8 threads. The cache starts cold.
-- gating: the first Job again, but it reads nothing. What is left is the cost of the webhook and the gate.
+- gating: the first Job again, but it reads nothing. What is left is the cost of the webhook, the gate and the agent.
 """
 
 import argparse
@@ -22,7 +22,6 @@ from tests.e2e.harness.cluster import WORKERS, Cluster
 from tests.e2e.harness.origin import Lake, Origin
 from tests.e2e.harness.team import Finished, Team, resource, secret
 from tests.support.clients import metric_in
-from tierline.api import names
 
 KIB, MIB = 1024, 1024 * 1024
 RATE, LATENCY = 25 * MIB, 0.06
@@ -69,7 +68,7 @@ class Jobs:
         team.apply(
             secret("lake", lake.keys),
             resource("CacheTier", "memory", medium="Memory", capacity="1Gi"),
-            resource("Dataset", "data", **lake.spec()),
+            resource("Dataset", "data", **lake.spec(maxStaleness="1h")),
         )
         team.wait_ready(slaves=len(WORKERS))
         lake.fill([f"parts/{number}" for number in range(PARTS)], PART_SIZE)
@@ -85,13 +84,11 @@ class Jobs:
             assert not warm or self._lake.link.body_bytes == before, "the cache was not warm"
             return seconds
 
-        endpoint = f"http://{names.ENDPOINT_SERVICE}:{names.S3_PORT}"
-        keys = {"AWS_ENDPOINT_URL": endpoint, "AWS_ACCESS_KEY_ID": "job", "AWS_SECRET_ACCESS_KEY": self._team.key}
         return self._compare(
             "12 x 64 MiB",
             {
-                "from the origin": lambda: run(False, profile=None, env=self._lake.env),
-                "cached": lambda: run(True, profile=None, env=keys),
+                "from the origin": lambda: run(False, profile=None),
+                "cached": lambda: run(True),
                 "cached and placed": lambda: run(True, inputs=self._inputs),
             },
         )
@@ -107,7 +104,7 @@ class Jobs:
             spans[way].append([max(epoch) for epoch in zip(*(pod.result for pod in pods), strict=True)])
             return seconds
 
-        ways = {"from the origin": {"profile": None, "env": self._lake.env}, "through Tierline": {}}
+        ways = {"from the origin": {"profile": None}, "through Tierline": {}}
         rows = self._compare("Three epochs", {way: lambda way=way: run(way, **ways[way]) for way in ways})
         for way, rounds in spans.items():
             for number, seconds in enumerate(zip(*rounds, strict=True), 1):
@@ -143,8 +140,8 @@ class Jobs:
             for way, seconds in times.items()
         ]
 
-    def _run(self, script: str, *size: int, env: dict | None = None, **options: object) -> tuple[float, list[Finished]]:
-        name, env = f"job-{uuid.uuid4().hex[:6]}", {"BUCKET": self._lake.bucket, **(env or {})}
+    def _run(self, script: str, *size: int, **options: object) -> tuple[float, list[Finished]]:
+        name, env = f"job-{uuid.uuid4().hex[:6]}", self._lake.env | {"BUCKET": self._lake.bucket}
         started = time.monotonic()
         self._team.apply(self._team.job(name, script, *size, env=env, **options))
         # A watch, since polling would take its share of the two cores.

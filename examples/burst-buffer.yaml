@@ -1,4 +1,4 @@
-# With cache.yaml: writes to s3://checkpoints are acknowledged from the buffer, and reach the origin later.
+# With cache.yaml: writes to s3://lake/checkpoints/ are acknowledged from the buffer, and reach the origin later.
 apiVersion: tierline.io/v1alpha1
 kind: BurstBufferPool
 metadata: {name: fast}

@@ -1,4 +1,4 @@
-# Memory and disk on every node, in front of s3://lake/sales/. Pods also see that as s3://sales.
+# Memory and disk on every node, in front of s3://lake/sales/.
 apiVersion: tierline.io/v1alpha1
 kind: CacheTier
 metadata: {name: memory}
@@ -22,8 +22,3 @@ metadata: {name: sales}
 spec:
   origin:
     s3: {endpoint: "http://store:9000", bucket: lake, prefix: sales/, secretName: lake}
----
-apiVersion: tierline.io/v1alpha1
-kind: SchedulingProfile
-metadata: {name: default}
-spec: {inject: agent}

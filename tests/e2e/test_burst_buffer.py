@@ -85,6 +85,12 @@ def test_shards_are_spread_and_their_journals_outlive_the_namespace(team):
     )
 
 
+def test_a_new_pods_agent_is_told_of_the_pool(team):
+    pod = json.loads(team.kubectl("create", "--dry-run=server", "-f-", "-ojson", stdin=json.dumps(team.pod("a", ""))))
+    flags = dict(flag.split("=", 1) for flag in pod["spec"]["initContainers"][0]["args"][1:])
+    assert json.loads(flags["--routes"])["buffered"] == ["data"]
+
+
 def test_killed_containers_and_a_stopped_node_lose_nothing(cluster, team, lake, python, safe_node):
     keys = write_unflushed(team, python, lake, "crash")
     survivor = next(pod for pod in shards(team) if pod["spec"]["nodeName"] == safe_node)

@@ -34,10 +34,16 @@ def admission(cluster):
         yield team
 
 
+@pytest.fixture(scope="module")
+def team(cluster):
+    """The examples' images and origins do not exist here, so nothing is let run."""
+    with Team(cluster) as team:
+        team.apply(NO_PODS)
+        yield team
+
+
 @pytest.mark.parametrize("page", sorted(filter(examples_in, PAGES)), ids=lambda page: str(page.relative_to(ROOT)))
 def test_examples(page, cluster, team, admission, tmp_path):
-    # The examples' images and origins do not exist here, so nothing is let run.
-    team.apply(NO_PODS)
     for example in examples_in(page):
         documents = [document for document in yaml.safe_load_all(example) if document]
         if example.lstrip().startswith(_VALUES):
@@ -57,7 +63,7 @@ def apply(document, team, admission):
     if document["kind"] == "SchedulingProfile":
         admission.apply(document)
     if document["kind"] != "Pod":
-        # A page may show one name in several forms, which no update could turn into each other.
+        # The pages may show one name in several forms, which no update could turn into each other.
         team.kubectl("apply", "--force", "-f-", stdin=json.dumps(document))
     if template := pod_template(document):
         metadata = template.get("metadata", {}) | {"name": "example"}

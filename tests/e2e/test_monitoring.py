@@ -85,7 +85,6 @@ def test_every_query_finds_data(cluster, plugin, team, lake, tmp_path):
         Process(prometheus, tmp_path / "prometheus.log", f"http://{address}/-/ready"),
     ):
         eventually(lambda: has_data(f'sum(up{{job="tierline"}}) == {len(scraped)}'))
-        team.apply(resource("SchedulingProfile", "default", inject="agent"))
         team.run(textwrap.dedent(TRAFFIC) + PAST_THE_CACHE, inputs="s3://data/input", env=lake.env)
         eventually(all_have_data, timeout=90, interval=2)
         eventually(lambda: has_data('sum(tierline_slave_agent_requests_total{outcome="upstream"}) > 0'))

@@ -89,8 +89,8 @@ def test_a_bad_value_is_refused_with_the_cause(team, plugin):
 
 
 def test_a_file_that_one_pod_has_closed_is_read_whole_on_another_node(team, plugin):
-    reader = team.shell(node=FAR, annotations={names.MOUNT: "s3://out/run=/mnt/run", names.INJECT: "agent"})
-    writer = team.shell(node=HOME, annotations=MOUNTS)
+    reader = team.shell(node=FAR, annotations={names.MOUNT: "s3://out/run=/mnt/run"})
+    writer = team.shell(node=HOME, annotations=MOUNTS | {names.INJECT: "direct"})
     for size in (5_000_000, 70_000):
         wrote = writer(f"""
             import os, random, zlib

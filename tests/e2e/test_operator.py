@@ -43,7 +43,7 @@ def team(cluster, lake):
 def reader(team):
     """The pod of a Job that came with keys and an endpoint of its own, and has read half of the Dataset twice."""
     own = {"AWS_ACCESS_KEY_ID": "own", "AWS_SECRET_ACCESS_KEY": "own", "AWS_ENDPOINT_URL_S3": "http://127.0.0.1:1"}
-    team.apply(team.job("reader", READ_HALF_TWICE, env=own))
+    team.apply(team.job("reader", READ_HALF_TWICE, annotations={names.INJECT: "direct"}, env=own))
     return team.finish("reader")[0]
 
 
@@ -60,7 +60,7 @@ def problems(team):
     return {one["subject"]: one for one in command(team, "doctor")["findings"] if one["level"] == "problem"}
 
 
-def test_a_job_with_its_own_keys_reads_through_the_cache_and_is_told(team, reader):
+def test_a_job_whose_keys_are_replaced_reads_through_the_cache_and_is_told(team, reader):
     assert reader.result == 4 * MIB
     assert reader.pod["metadata"]["annotations"][names.JOB_CLASS] == "reader"
     told = eventually(lambda: dict(operator.events(team, "Job/reader")).get("EnvReplaced"))

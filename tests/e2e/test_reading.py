@@ -3,7 +3,6 @@
 import hashlib
 import random
 
-from benchmarks.demo import Demo
 from tests.e2e.harness.cluster import ROOT, WORKERS, condition, eventually
 from tests.e2e.harness.team import resource, secret
 
@@ -25,16 +24,6 @@ def test_the_release_installs_the_resources_and_kubectl_may_apply_them_too(clust
     kinds = ["burstbufferpools", "cachetiers", "datasets", "replicationpolicies", "schedulingprofiles"]
     assert sorted(found) == [f"{kind}.tierline.io" for kind in kinds]
     assert len(cluster.kubectl("apply", "--dry-run=server", "-f", ROOT / "crds").splitlines()) == len(kinds)
-
-
-def test_the_demos_job_is_placed_on_its_data(team, lake):
-    direct, cached, placed = Demo(team, lake, parts=6).three_ways(scale=0.5)
-
-    assert direct.answer
-    assert direct.answer == cached.answer == placed.answer
-    assert direct.origin_bytes > 100 * MIB
-    assert cached.origin_bytes == placed.origin_bytes == 0
-    assert placed.served["peer"] + placed.served["origin"] <= 0.05 * placed.served.total()
 
 
 def test_both_kinds_of_origin_are_cached_and_a_node_with_no_slave_reads_them(team, lake):
