@@ -156,25 +156,20 @@ def test_a_node_is_drained(cluster, team, lakes):
         cluster.wait_rolled_out()
 
 
-def write_unflushed(team, lake, key):
-    """Returns with the link down."""
-    python = team.shell(node=HOME)
-    lake.link.down = True
-    python(f"s3.put_object(Bucket='buffered', Key='{key}', Body=b'precious')")
-    assert lake.get(key) is None
-
-
-def test_uninstalling_flushes_first_or_fails_and_leaves_no_pod_waiting(cluster, team, lakes):
-    lake = lakes["buffered"]
+def test_uninstalling_flushes_first_or_fails_and_leaves_no_pod_waiting_or_cut_off(cluster, team, lakes):
+    lake, data = lakes["buffered"], lakes["data"]
     # Only the hook changes, so no pod is replaced.
     cluster.helm(
         "upgrade", "tierline", CHART, "--reuse-values", "--force-conflicts", "--set=uninstall.timeoutSeconds=10"
     )
     team.wait_ready(slaves=len(WORKERS))
     load = Load(team, HOME, ["read data", "write buffered"])
+    python = team.shell(node=HOME, env=data.env, annotations={names.DATASETS: "buffered"})
     try:
         try:
-            write_unflushed(team, lake, "before-uninstall")
+            lake.link.down = True
+            python("s3.put_object(Bucket='buffered', Key='before-uninstall', Body=b'precious')")
+            assert lake.get("before-uninstall") is None
             with pytest.raises(CommandFailed, match="tierline-uninstall"):
                 cluster.helm("uninstall", "tierline")
             assert "fast" in cluster.kubectl("logs", "job/tierline-uninstall")
@@ -193,6 +188,10 @@ def test_uninstalling_flushes_first_or_fails_and_leaves_no_pod_waiting(cluster, 
         assert lake.get("before-uninstall") == b"precious"
         assert load.lost(lakes) == {}
         eventually(lambda: team.get("pod/gated")["spec"].get("nodeName"))
+        eventually(lambda: not team.list("pods", names.MANAGED))
+        copy = f"s3.get_object(Bucket='{data.bucket}', Key='part-0')['Body'].read()"
+        python(f"s3.put_object(Bucket='{data.bucket}', Key='after-uninstall', Body={copy})")
+        assert data.get("after-uninstall") == data.get("part-0")
         assert team.get("dataset/buffered")
         team.kubectl("delete", "tierline", "--all", "--timeout=60s")
         assert lake.get("before-uninstall") == b"precious"

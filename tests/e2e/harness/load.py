@@ -6,7 +6,6 @@ from pathlib import Path
 
 from tests.e2e.harness import load_pod
 from tests.e2e.harness.cluster import eventually
-from tierline.api import names
 
 
 class Load:
@@ -15,8 +14,7 @@ class Load:
     def __init__(self, team, node, work):
         self.team, self.work, self.pod = team, work, f"load-{uuid.uuid4().hex[:6]}"
         script = Path(load_pod.__file__).read_text()
-        direct = {names.INJECT: "direct"}  # it also asks single slaves, which takes the namespace's key
-        team.apply(team.pod(self.pod, script, node=node, annotations=direct, env={"WORK": ",".join(work)}))
+        team.apply(team.pod(self.pod, script, node=node, env={"WORK": ",".join(work), "SLAVES_KEY": team.key}))
         self.goes_on()
 
     def tally(self):

@@ -92,7 +92,8 @@ class Load:
         with self._making_client:
             if host not in self._slaves:
                 impatient = Config(connect_timeout=0.5, read_timeout=5, retries={"total_max_attempts": 1})
-                self._slaves[host] = boto3.client("s3", endpoint_url=f"http://{host}:9000", config=impatient)
+                keys = {"aws_access_key_id": "load", "aws_secret_access_key": os.environ["SLAVES_KEY"]}
+                self._slaves[host] = boto3.client("s3", endpoint_url=f"http://{host}:9000", config=impatient, **keys)
         return self._slaves[host]
 
     def repeat(self, kind, bucket):
