@@ -9,17 +9,14 @@ import time
 from collections import Counter, deque
 from contextlib import suppress
 from enum import Enum, auto
-from typing import TYPE_CHECKING
 
 from tierline.runtime.tasks import Signal
 from tierline.slave.blocks import PIECE, READER_SHARE, BlockId, Buffer
 from tierline.slave.read.opening import Opening
+from tierline.slave.read.spool import Spool
 from tierline.slave.tiers.base import BlockLost
 from tierline.slave.traffic import ORIGIN, Source
 from tierline.store import Chunk, StoreError
-
-if TYPE_CHECKING:
-    from tierline.slave.read.spool import Spool
 
 MEMORY = 80 * 1024 * 1024
 # A lane is one origin, or the peers. None may take everything: a stalled origin must not stop the others, and slaves
