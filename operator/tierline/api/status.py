@@ -46,6 +46,7 @@ class Reason(StrEnum):
     POOL_NOT_READY = "PoolNotReady", "The Dataset's BurstBufferPool is not ready."
     UNFLUSHED = "Unflushed", "It waits for writes to reach the origin; the message says how much is left."
     UNCONFIRMED = "Unconfirmed", "It waits for a shard that cannot confirm that it is empty."
+    NOT_ATTACHED = "NotAttached", "Writes wait for the origin until every cache-slave has heard of the pool."
     ORIGIN_REFUSES = (
         "OriginRefuses",
         "On `Flushing`, the origin keeps refusing an unflushed object. On `Buffering`, writes to an origin cannot be"

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 
 from tierline.flusher.record_index import Entry
 from tierline.flusher.shard import Shard
-from tierline.messages.flusher import Backlog, Refusal, ShardStatus
+from tierline.messages.flusher import UNATTACHED, Backlog, Refusal, ShardStatus
 
 MAX_REFUSALS = 10
 _MEMCACHED_GAUGES = {"bytes": "bytes", "limit_bytes": "limit_maxbytes", "items": "curr_items"}
@@ -52,7 +52,7 @@ def status_of(shard: Shard, durable: bool) -> ShardStatus:
 
 def _objection(shard: Shard, dataset: str) -> str | None:
     obstacle = shard.attachments.obstacle(dataset)
-    return shard.origins.objection(dataset) or (f"{dataset} is not attached yet: {obstacle}" if obstacle else None)
+    return shard.origins.objection(dataset) or (f"{dataset} {UNATTACHED}: {obstacle}" if obstacle else None)
 
 
 def _is_refused(entry: Entry) -> bool:

@@ -291,6 +291,10 @@ class Backlog(Struct, frozen=True):
         return Backlog(self.objects + other.objects, self.bytes + other.bytes, older.oldest, older.oldest_seconds)
 
 
+# In a note of which a daemon is the cause, and not the origin.
+UNATTACHED = "is not attached yet"
+
+
 class ShardStatus(Struct, frozen=True):
     ordinal: int
     node: str

@@ -50,6 +50,7 @@ FIXES = {
     Reason.UNFLUSHED: "wait for it with `tierline flush -n {namespace}`",
     Reason.UNCONFIRMED: "bring the shard's node back; only if its journal is lost for good, do as the message says",
     Reason.ORIGIN_REFUSES: "check the origin's permissions and quota for that key; the flusher keeps retrying",
+    Reason.NOT_ATTACHED: "if it lasts, restart the daemon that the message names",
     Reason.NO_SECOND_COPY: "give the pool at least two replicas, and two nodes to run them on",
     Reason.WARM_INCOMPLETE: "raise the tier's capacity, or warm a narrower prefix",
     Reason.LIMIT_UNMET: "raise the tiers' capacity, or loosen the policy's limits",

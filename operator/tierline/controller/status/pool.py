@@ -11,6 +11,7 @@ from tierline.burstbuffer.membership import is_steady, lost_members, shard_count
 from tierline.burstbuffer.shard_status import Summary
 from tierline.controller.pools.state import pod_name
 from tierline.controller.status.report import FINE, Report, Verdict
+from tierline.messages.flusher import UNATTACHED
 
 _MAX_REFUSED = 10
 
@@ -82,7 +83,8 @@ def _buffering(summary: Summary) -> Verdict:
             False, Reason.NO_SECOND_COPY, "fewer than two nodes have a journal, so writes wait for the origin"
         )
     if summary.notes:
-        return Verdict(False, Reason.ORIGIN_REFUSES, f"writes wait for the origin: {'; '.join(summary.notes)}")
+        reason = Reason.NOT_ATTACHED if all(UNATTACHED in note for note in summary.notes) else Reason.ORIGIN_REFUSES
+        return Verdict(False, reason, f"writes wait for the origin: {'; '.join(summary.notes)}")
     return FINE
 
 

@@ -7,7 +7,7 @@ from tierline.kube.kinds import Manifest
 
 READY = "Ready"
 _MAX_MESSAGE = 800
-_ROUTINE = (Reason.UPDATING, Reason.WARMING, Reason.UNFLUSHED, Reason.UNINSTALLED)
+_ROUTINE = (Reason.UPDATING, Reason.NOT_ATTACHED, Reason.WARMING, Reason.UNFLUSHED, Reason.UNINSTALLED)
 _NO_NEWS = (
     (READY, Reason.STARTING),
     ("Persistent", Reason.READY),
