@@ -1,12 +1,10 @@
 """An ALW pool on the cluster. The tests share one pool and run in order."""
 
 import json
-import re
-import textwrap
 
 import pytest
 
-from tests.e2e.harness.cluster import ROOT, WORKERS, CommandFailed, condition, eventually, is_ready, run
+from tests.e2e.harness.cluster import WORKERS, CommandFailed, condition, eventually, is_ready
 from tests.e2e.harness.origin import Lake
 from tests.e2e.harness.team import Team, resource
 
@@ -162,13 +160,11 @@ def test_a_pool_that_cannot_confirm_waits_until_it_is_abandoned_and_keeps_its_vo
     assert team.get(volume)["spec"]["persistentVolumeReclaimPolicy"] == "Retain"
 
 
-def test_abandoned_journals_are_recovered_by_the_manuals_commands_and_never_in_part(cluster, lake):
+def test_abandoned_journals_are_recovered_by_the_command_and_never_in_part(cluster, lake):
     def pool(replicas, mode="ALW"):
         journal = {"capacity": "64Mi"}
         return resource("BurstBufferPool", "fast", mode=mode, memory="32Mi", replicas=replicas, journal=journal)
 
-    text = (ROOT / "docs/troubleshooting.md").read_text().partition("### Recover the journals")[2]
-    find, bind = map(textwrap.dedent, re.findall(r"```sh\n(.*?) *```", text, re.DOTALL)[:2])
     with Team(cluster) as team:
         team.start(lake, pool(2), capacity="32Mi", access="ReadWrite", burstBufferPool="fast")
         keys = write_unflushed(team, team.shell(), lake, "abandoned")
@@ -180,10 +176,9 @@ def test_abandoned_journals_are_recovered_by_the_manuals_commands_and_never_in_p
         lake.link.down = False
         assert lake.get(keys[0]) is None
 
-        script = find.replace("analytics", team.name) + bind.replace(
-            "claim VOLUME", "; ".join(f"claim {one}" for one in volumes)
-        )
-        run("bash", "-ec", script)
+        said = team.tierline("recover", "fast")
+        assert all(volume in said for volume in volumes)
+        assert "mode ALW and 2 replicas" in said
         for unfit in (pool(2, "BLD"), pool(1)):
             team.apply(unfit)
             eventually(lambda: "mode ALW and 2 replicas" in condition(team.get(POOL)).get("message", ""))

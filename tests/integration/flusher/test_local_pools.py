@@ -77,7 +77,7 @@ def test_journals_are_flushed_to_their_own_origin_after_the_yaml_has_changed(tmp
 
         serve.kill()
         identity = serve.state / "pools/fast/0/identity.json"
-        identity.write_text(json.dumps(json.loads(identity.read_text()) | {"version": 3}))
+        identity.write_text(json.dumps(json.loads(identity.read_text()) | {"version": 4}))
         refused = tierline(*serve.command[1:], env=os.environ | KEYS)
         assert refused.returncode == 1
-        assert "has format 3; this release reads 1 and 2" in refused.stderr
+        assert "has format 4; this release reads 1 to 3" in refused.stderr

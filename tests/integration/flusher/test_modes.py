@@ -90,7 +90,8 @@ def test_every_kind_of_write(open_bucket, lake, tmp_path, mode, folder):
         check()
     assert all(at_origin(key) == body for key, body in wanted.items())
     assert at_origin("gone/1") is at_origin("gone/2") is at_origin("aborted") is None
-    assert from_origin(bucket) == 0
+    # An S3 origin makes the copy by itself, unless its source is still unflushed.
+    assert from_origin(bucket) in ({0} if folder else {0, len(wanted["copy"])})
     assert etags["a/plain"] == f'"{hashlib.md5(wanted["a/plain"]).hexdigest()}"'
 
     place = bucket.writer, bucket.reader, bucket.name
