@@ -18,7 +18,7 @@ from tierline.agent.signing import send_signed
 from tierline.agent.table import Table
 from tierline.agent.upstream import Upstream
 from tierline.messages import master
-from tierline.messages.agent import INVALIDATE, MAX_KEYS, ROUTES, SETTLE, Misdirected, Routes, Tally, Written
+from tierline.messages.agent import INVALIDATE, MAX_KEYS, ROUTES, SETTLE, Misdirected, Routes, Tally, WriteKind, Written
 from tierline.rpc import calls
 from tierline.runtime.files import replace_file
 from tierline.s3.signer import Signer
@@ -114,10 +114,10 @@ class Cache:
         except Misdirected:
             raise self._rerouted() from None
 
-    def flush(self, bucket: str, keys: list[str]) -> None:
+    def flush(self, bucket: str, keys: list[str], kind: WriteKind = "plain") -> None:
         """Bring the origin up to date with these keys of its own."""
         table = self.table
-        for written in _batches(table.to_tell(bucket, keys)):
+        for written in _batches(table.to_tell(bucket, keys), kind):
             if written.dataset in table.buffered:
                 self._slave.call(SETTLE, written, WRITE_SECONDS)
             elif written.dataset in table.pooled and self.answers:
@@ -142,9 +142,9 @@ class Cache:
         self.master.call(master.INVALIDATE, master.Invalidate(written.dataset, written.keys), _FORGET_TIMEOUT)
 
 
-def _batches(keys: dict[str, list[str]]) -> list[Written]:
+def _batches(keys: dict[str, list[str]], kind: WriteKind = "plain") -> list[Written]:
     return [
-        Written(dataset, inside[at : at + MAX_KEYS])
+        Written(dataset, inside[at : at + MAX_KEYS], kind)
         for dataset, inside in keys.items()
         for at in range(0, len(inside), MAX_KEYS)
     ]

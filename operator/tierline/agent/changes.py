@@ -9,9 +9,12 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 
 from tierline.agent.cache import Cache
-from tierline.agent.messages import Request, Response
+from tierline.agent.messages import COPY_SOURCE, Request, Response
 from tierline.agent.rights import Rights
 from tierline.agent.upstream import Upstream
+from tierline.messages.agent import WriteKind
+from tierline.s3.markers import is_marker
+from tierline.s3.messages import IDLE_PARAMETERS
 from tierline.s3.xml_documents import error_document
 from tierline.store import StoreError
 from tierline.store.errors import ServiceUnavailable
@@ -24,7 +27,7 @@ class Changes:
         self._cache, self._upstream, self._rights = cache, upstream, rights
 
     def send(self, request: Request, keys: list[str]) -> Response:
-        self._cache.flush(request.bucket, keys)
+        self._cache.flush(request.bucket, keys, _kind_of(request))
         if not self._cache.answers:
             self._cache.forget(request.bucket, keys)  # so as to make no change that the slaves cannot be told of
         refused = False
@@ -46,6 +49,18 @@ class Changes:
                 return response
             ending.callback(response.close)
             return _held_back(response, ending.pop_all().close)
+
+
+def _kind_of(request: Request) -> WriteKind:
+    headers = request.headers
+    is_put = request.method == b"PUT" and IDLE_PARAMETERS.issuperset(request.query)
+    if not (is_put or (request.method == b"POST" and "uploadId" in request.query)):
+        return "plain"
+    if b"if-match" in headers or b"if-none-match" in headers:
+        return "commit"
+    has_no_body = request.length == 0 or headers.get(b"x-amz-decoded-content-length") == b"0"
+    size = 0 if has_no_body and COPY_SOURCE not in headers else None
+    return "marker" if is_marker(request.key, size) else "plain"
 
 
 def _held_back(response: Response, end: Callable[[], None]) -> Response:

@@ -5,7 +5,6 @@ own position lies after the one that it waits for, so no two markers wait on eac
 """
 
 import asyncio
-import posixpath
 import time
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, TypeVar
@@ -17,22 +16,18 @@ from tierline.messages.flusher import POSITION, PROGRESS, Progress, Share
 from tierline.messages.places import Place
 from tierline.rpc.calls import Call
 from tierline.rpc.client import RpcClient
+from tierline.s3.markers import is_success
 from tierline.store import StoreError
 from tierline.store.errors import SlowDown
 
 T = TypeVar("T")
 
 WAIT_SECONDS = 20.0
-SUCCESS = "_SUCCESS"
 _ASK_SECONDS = 1.0
 # How far ahead the clock of a shard that does not answer is taken to be.
 _SKEW_SECONDS = 2.0
 # A survey has each shard go through its records, which should take no more than this share of the time.
 _SURVEY_SHARE = 0.2
-
-
-def is_marker(key: str, size: int) -> bool:
-    return posixpath.basename(key) == SUCCESS or not (size or key.endswith("/"))
 
 
 def position_at(seconds: float) -> int:
@@ -68,7 +63,7 @@ class FlushOrder:
             self._next[dataset] = asyncio.create_task(self._survey(dataset))
         folder = "" if marker is None else place.prefix + marker[: marker.rfind("/") + 1]
         # Empty files may come by the thousand, and would be flushed one at a time.
-        after_markers = marker is None or posixpath.basename(marker) == SUCCESS
+        after_markers = marker is None or is_success(marker)
         found = None
         for other, progress in await asyncio.shield(self._next[dataset]):
             if progress is None:

@@ -17,7 +17,6 @@ from functools import partial
 from msgspec.structs import replace
 
 from tierline.bounded_map import BoundedMap
-from tierline.burstbuffer.flush_order import is_marker
 from tierline.burstbuffer.listing import changes_of
 from tierline.flusher.attachment import Attachments
 from tierline.flusher.body_end import read_to_end
@@ -31,6 +30,7 @@ from tierline.origin.base import Guard, Traits
 from tierline.origin.etags import is_even
 from tierline.rpc.calls import Empty
 from tierline.s3.checksums import Summed
+from tierline.s3.markers import is_marker
 from tierline.store import ALWAYS, Body, Chunk, Condition, ObjectInfo, StoreError, body_of, exactly
 from tierline.store.errors import VersionChanged
 

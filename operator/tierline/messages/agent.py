@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Collection, Mapping
 from functools import lru_cache
+from typing import Literal
 
 from msgspec import Struct, json
 
@@ -72,11 +73,16 @@ def first_routes(
     return json.encode(Routes.of(namespace, kept, buffered)).decode()
 
 
+# A marker, and a commit, which is a conditional write, must follow a pool's earlier writes to the origin.
+WriteKind = Literal["plain", "marker", "commit"]
+
+
 class Written(Struct, frozen=True):
     """Keys that the agent changes at the origin itself."""
 
     dataset: str
     keys: list[str]
+    kind: WriteKind = "plain"
 
 
 class Tally(Struct):
@@ -91,7 +97,7 @@ class Tally(Struct):
 ROUTES = Call("slave.routes", Tally, Routes)
 # Its `dataset` is a pinned name.
 LIST_PINNED = Call("slave.list_pinned", Listing, Page)
-# Beforehand. Answers once no earlier write of the keys is left in any journal.
+# Beforehand. Answers once no earlier write of the keys is left in any journal, nor one that their kind must follow.
 SETTLE = Call("slave.settle", Written, Empty)
 # Afterwards. Answers once no slave can answer from what it knew of them before.
 INVALIDATE = Call("slave.invalidate", Written, Empty)

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from tierline.origin.s3.copies import CopySource
 from tierline.origin.s3.store import S3Origin
 from tierline.s3.headers import TAGGING
+from tierline.s3.markers import is_marker
 from tierline.s3.tagging import Tags
 from tierline.slave.dataset import Dataset
 from tierline.store import ALWAYS, Attributes, Chunk, Condition, ObjectInfo, Part, StoreError
@@ -67,7 +68,7 @@ class OriginObject:
         self, source: "OriginObject", info: ObjectInfo, attributes: Attributes, condition: Condition, algorithm: str
     ) -> ObjectInfo | None:
         # A pool holds these back until the writes before them are flushed.
-        is_ordered = condition != ALWAYS or not info.size or self.key.rpartition("/")[2] == "_SUCCESS"
+        is_ordered = condition != ALWAYS or is_marker(self.key, info.size)
         if (self.is_pooled and is_ordered) or not await self._reaches(source) or await self._is_buffered():
             return None
         copy = self._origin.copy(source._as_source(info), self.key, attributes, condition, algorithm)

@@ -34,11 +34,11 @@ _PEERS_ASKED = 3
 class PoolRouting:
     def __init__(self, daemon: Daemon, peers: Peers) -> None:
         self._daemon, self._peers = daemon, peers
-        self._places = Places.of(daemon.config.current)
+        self.config, self._places = daemon.config.current, Places.of(daemon.config.current)
         # The places that others know to have pools, when that was last asked, and those of them that are unknown here.
         self._claims: list[Place] = []
         self._asked = -math.inf
-        self._unknown: list[Place] = []
+        self.unknown: list[Place] = []
         self._asking: asyncio.Task[None] | None = None
         self._master_answers = False
         # The span for which the lease has been held without a break.
@@ -52,7 +52,8 @@ class PoolRouting:
 
     def configure(self, config: Config) -> None:
         """Called in the same step in which the Datasets take up `config`."""
-        before, self._places = set(self._places.pooled), Places.of(config)
+        before = set(self._places.pooled)
+        self.config, self._places = config, Places.of(config)
         self._changed |= dict.fromkeys(before.symmetric_difference(self._places.pooled), self._lent_until)
         # The operator lets a place go only once it is drained. If that is wrong, the next news says so.
         self._note([claim for claim in self._claims if claim not in before])
@@ -64,12 +65,11 @@ class PoolRouting:
         return Routed(pooled, [*self._changed, *writing])
 
     def lend(self) -> float:
-        """For how many seconds an agent may route by the configuration as it is now."""
+        """For how many seconds an agent may route by `config` and `unknown` as they are now."""
         now = time.monotonic()
-        if self._unknown or now >= self._held_until:
-            return 0.0
-        self._lent_until = self._held_until
-        return (self._held_until - now) / CLOCK_DRIFT
+        # With no lease it is promised nothing, but a master that comes back still gives it time to ask again.
+        self._lent_until = now + LEASE_SECONDS
+        return max(0.0, self._held_until - now) / CLOCK_DRIFT
 
     def renewed(self, lease: Lease, sent: float) -> None:
         if (now := time.monotonic()) >= self._held_until:
@@ -81,12 +81,15 @@ class PoolRouting:
         self._master_answers = False
         self._ask_around()
 
-    async def check(self, dataset: str) -> None:
-        """Returns once nobody is known to route the Dataset's keys through a pool that this slave does not."""
+    async def hear_news(self) -> None:
         if time.monotonic() > self._asked + LEASE_SECONDS:  # as after a freeze
             await asyncio.shield(self._ask_around())
+
+    async def check(self, dataset: str) -> None:
+        """Returns once nobody is known to route the Dataset's keys through a pool that this slave does not."""
+        await self.hear_news()
         deadline = time.monotonic() + _CATCH_UP_SECONDS
-        while self._unknown and (claim := _first_about(self._places.by_dataset.get(dataset), self._unknown)):
+        while self.unknown and (claim := _first_about(dataset, self._places.by_dataset.get(dataset), self.unknown)):
             if time.monotonic() > deadline:
                 raise SlowDown(f"{_lagging(claim)}; try again")
             await asyncio.sleep(0.05)
@@ -113,12 +116,12 @@ class PoolRouting:
             self._writes -= Counter([(place, around)])
         if self._held_since > began or time.monotonic() >= self._held_until:
             await self._ask(None)
-            if claim := _first_about(place, _beyond(self._claims, list(around))):
+            if claim := _first_about(dataset, place, _beyond(self._claims, list(around))):
                 raise OutcomeUnknown(f"{_lagging(claim)}, so the write may be undone; send it again")
         return result
 
     def _note(self, claims: list[Place]) -> None:
-        self._claims, self._unknown = claims, _beyond(claims, self._places.pooled)
+        self._claims, self.unknown = claims, _beyond(claims, self._places.pooled)
 
     def _ask_around(self) -> asyncio.Task[None]:
         if not self._asking or self._asking.done():
@@ -153,8 +156,8 @@ def _beyond(claims: list[Place], known: list[Place]) -> list[Place]:
     return [claim for claim in claims if claim._replace(writable=True) not in places]
 
 
-def _first_about(place: Place | None, claims: list[Place]) -> Place | None:
-    return next((one for one in claims if place and (one.dataset == place.dataset or one.overlaps(place))), None)
+def _first_about(dataset: str, place: Place | None, claims: list[Place]) -> Place | None:
+    return next((one for one in claims if one.dataset == dataset or (place and one.overlaps(place))), None)
 
 
 def _lagging(claim: Place) -> str:

@@ -5,7 +5,9 @@ import io
 import random
 import threading
 import urllib.error
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from functools import partial
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
@@ -19,7 +21,7 @@ from pyarrow.fs import S3FileSystem
 from tests.support.agent import Agent, agent_in_process
 from tests.support.clients import read
 from tests.support.processes import eventually, http_get
-from tests.support.relay import lose_reply, until
+from tests.support.relay import lose_reply, refuse, until
 from tierline.agent.cache import Cache
 from tierline.messages.agent import ROUTES
 from tierline.rpc.calls import Empty
@@ -97,6 +99,25 @@ def test_what_a_slave_would_refuse_waits_for_the_keys_flush(site):
     site.pool.wait_flushed()
     assert site.s3.get_object_tagging(**where)["TagSet"] == [{"Key": "a", "Value": "b"}]
     assert read(site.origin, *where.values()) == read(site.stack.slaves[1].s3, "results", site.name) == b"tagged"
+
+
+def test_a_marker_or_commit_that_goes_upstream_follows_the_pools_earlier_writes(site):
+    folder = f"out/results/{site.name}"
+    put = partial(site.s3.put_object, Bucket=site.lake, Tagging="a=b")
+    site.action = lambda request: refuse if request.change and request.key == f"{folder}/part" else None
+    site.s3.put_object(Bucket=site.lake, Key=f"{folder}/part", Body=b"buffered")
+    with ThreadPoolExecutor(3) as threads:
+        ordered = [
+            threads.submit(put, Key=f"{folder}/_SUCCESS", Body=b"{}"),
+            threads.submit(put, Key=f"{folder}/empty"),
+            threads.submit(put, Key=f"{folder}/commit", Body=b".", IfNoneMatch="*"),
+        ]
+        put(Key=f"{folder}/plain", Body=b".")
+        eventually(lambda: sum(request.key == f"{folder}/part" for request in site.seen) > 2)
+        assert site.at_origin(folder) == [f"{folder}/plain"]
+        site.action = lambda request: None
+        assert all(one.result() for one in ordered)
+    assert len(site.at_origin(folder)) == 5
 
 
 def test_an_upload_stays_with_its_destination_through_another_agent(site):

@@ -1,12 +1,16 @@
 """No write to a key goes past a pool that may hold a record of it, however Datasets overlap or configurations lag."""
 
+import time
+
 import pytest
 from botocore.exceptions import ClientError
 
 from tests.integration.flusher.conftest import POOLED, code_of
+from tests.support.agent import Agent
 from tests.support.clients import read
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually
+from tierline.messages.agent import ROUTES, Tally
 
 PLAIN = {"access": "ReadWrite"}
 
@@ -114,6 +118,28 @@ def test_a_pool_buffers_only_once_every_slave_routes_to_it_and_a_stale_one_refus
         pool.stack.master.start()
     pool.feeds.catch_up()
     assert eventually(lambda: read(late, "out", "key"), retry=(ClientError,)) == b"buffered"
+
+
+def test_an_agent_goes_past_no_pool_that_is_new_or_that_its_slave_has_not_heard_of(open_bucket, pool, clients, lake):
+    open_bucket()
+    slave, where = pool.stack.slaves[1], {"Bucket": lake.bucket, "Key": "out/key"}
+    attach(pool, clients, whole=lake.dataset(**PLAIN))
+    before = pool.stack.config_file.read_text()
+    sent, routes = time.monotonic(), slave.call(ROUTES, Tally())
+    attach(pool, clients, whole=lake.dataset(**PLAIN), out=lake.dataset("out/", **POOLED))
+    assert (routes.buffered, slave.call(ROUTES, Tally()).buffered) == ([], ["out"])
+    assert sent < sent + routes.lease < time.monotonic()
+
+    slave.kill()
+    pool.feeds.hold(slave, before)
+    slave.start()
+    with Agent(slave, lake.link.url) as agent:
+        assert code_of(lambda: agent.s3.put_object(**where, Body=b"past")) == "ServiceUnavailable"
+        assert code_of(lambda: agent.s3.put_object(**where, Body=b"past", Tagging="a=b")) == "SlowDown"
+        assert lake.get("out/key") is None
+        pool.feeds.catch_up()
+        eventually(lambda: agent.s3.put_object(**where, Body=b"through"), retry=(ClientError,))
+    assert read(clients[0], "out", "key") == b"through"
 
 
 def test_a_write_stays_with_its_prefix_though_a_slave_or_the_shards_have_the_old_one(open_bucket, pool, clients, lake):

@@ -4,13 +4,14 @@ import asyncio
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 
-from tierline.burstbuffer.flush_order import FlushOrder, is_marker
+from tierline.burstbuffer.flush_order import FlushOrder
 from tierline.burstbuffer.listing import merged_page
 from tierline.burstbuffer.places import Places
 from tierline.burstbuffer.store import UNSHIFTED
 from tierline.messages.flusher import Change, Shift
 from tierline.messages.places import Place
 from tierline.runtime.daemon import Daemon
+from tierline.s3.markers import is_marker
 from tierline.s3.mount_header import from_mount
 from tierline.slave.protocols import LocalCopies
 from tierline.slave.write.local_copy_store import LocalCopyStore
@@ -95,6 +96,10 @@ class RoutedStore:
     async def settle_under(self, prefix: str) -> None:
         """The same for every key with that prefix."""
         await asyncio.gather(*(pool.settle_under(prefix) for pool in self._under(prefix)))
+
+    async def let_earlier_go_first(self, marker: str | None) -> None:
+        """Before that marker is written at the origin itself; with None, a commit."""
+        await self._order.wait(self._dataset, marker)
 
     async def has_record(self, key: str) -> bool:
         """Whether a journal holds a write of the key that the origin may lack."""
@@ -182,9 +187,9 @@ class RoutedStore:
             if pool is not home:
                 await pool.settle(key)
         if condition != ALWAYS and not from_mount.get():
-            await self._order.wait(self._dataset, None)
+            await self.let_earlier_go_first(None)
         elif marker and not home:  # a home holds its markers back itself
-            await self._order.wait(self._dataset, key)
+            await self.let_earlier_go_first(key)
         return store
 
     def _flushes_to_files(self, key: str) -> bool:
