@@ -9,9 +9,9 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from tests.e2e.harness.cluster import CHART, PLUGIN, WORKERS, Scope, eventually
+from tests.e2e.harness.cluster import CHART, PLUGIN, WORKERS, Scope, eventually, run
 from tests.e2e.harness.team import resource
-from tests.support.processes import Process, free_port, http_get
+from tests.support.processes import BIN, Process, free_port, http_get
 
 ROLES = {"operator", "scheduler", "cache-master", "cache-slave", "prefetcher", "burst-buffer", "csi-plugin"}
 TRAFFIC = """
@@ -85,6 +85,16 @@ def test_every_query_finds_data(cluster, plugin, team, lake, tmp_path):
         Process(prometheus, tmp_path / "prometheus.log", f"http://{address}/-/ready"),
     ):
         eventually(lambda: has_data(f'sum(up{{job="tierline"}}) == {len(scraped)}'))
-        team.run(textwrap.dedent(TRAFFIC) + PAST_THE_CACHE, inputs="s3://data/input", env=lake.env)
+        (last,) = team.run(textwrap.dedent(TRAFFIC) + PAST_THE_CACHE, inputs="s3://data/input", env=lake.env)
         eventually(all_have_data, timeout=90, interval=2)
         eventually(lambda: has_data('sum(tierline_slave_agent_requests_total{outcome="upstream"}) > 0'))
+
+    job = last.pod["metadata"]["labels"]["job-name"]
+    events = "get", "events", f"--field-selector=reason=CacheSummary,involvedObject.name={job}", "-ojson"
+    (event,) = eventually(lambda: json.loads(team.kubectl(*events))["items"])
+    assert event["message"].startswith("Read 488.3Ki: ")
+    assert job in team.get("configmap/tierline-learned")["data"]["jobs"]
+    everywhere = json.loads(run(BIN / "tierline", "status", "-A", "-ojson"))["namespaces"]
+    (ours,) = (seen for seen in everywhere if seen["namespace"] == team.name)
+    assert next(one["originRequests"] for one in ours["jobs"] if one["name"] == job) > 0
+    assert "s3://data/input#" in team.tierline("trace")

@@ -20,6 +20,7 @@ from tierline.agent.upstream import Upstream
 from tierline.api.origin_names import Cover
 from tierline.blocking_http.bodies import BodyBroke
 from tierline.blocking_http.connection import header_lines, parse_headers
+from tierline.messages.master import OriginUse
 from tierline.s3.errors import InvalidRange
 from tierline.s3.headers import CONDITIONS, KNOWN_SIZE, UNCHECKED, bare_etag, parse_range
 from tierline.s3.messages import Headers
@@ -90,9 +91,12 @@ class Reads:
         """Its answer to the request as a HEAD, and the version if it simply allows the read."""
         asked, name, version = time.monotonic(), (request.bucket, request.key), None
         head = self._upstream.send(_for_origin(request, b"HEAD") if request.method == b"GET" else request)
+        waited = time.monotonic() - asked
         etag = head.headers.get(b"etag", b"W/")
         if head.status == 200 and head.length is not None and not _is_encoded(head.lines) and etag[:2] != b"W/":
             version = Version(etag, head.length, head.lines)
+        if version or head.status == 304:
+            self._upstream.meter.add(OriginUse(check_seconds=waited))
         if version and _needs_trial(head.lines) and not (request.method == b"GET" and self._can_get(request, etag)):
             version = None
         if request.signed and not _names_an_account(request.headers):

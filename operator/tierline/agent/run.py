@@ -16,6 +16,7 @@ from msgspec import DecodeError, json
 
 from tierline.agent.cache import Cache
 from tierline.agent.environment import Environment
+from tierline.agent.meter import LAST_REPORT_SECONDS
 from tierline.agent.mounts import Mounts, serve_mounts
 from tierline.agent.objects import Objects
 from tierline.agent.router import Router
@@ -76,6 +77,8 @@ def run_agent(listener: socket.socket, variables: Mapping[str, str], options: Op
     with suppress(OSError):
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
     threading.Thread(target=cache.follow_table, args=(stop,), daemon=True).start()
+    meter = threading.Thread(target=upstream.meter.report, args=(cache.master, settings.keys.id, stop), daemon=True)
+    meter.start()
     threading.Thread(target=server.accept, args=(listener,), daemon=True).start()
     try:
         yield
@@ -84,6 +87,7 @@ def run_agent(listener: socket.socket, variables: Mapping[str, str], options: Op
         server.drain(Timeouts.drain)
         stop.set()
         upstream.close()
+        meter.join(LAST_REPORT_SECONDS)
 
 
 def run_until_signalled(listener: socket.socket | None, options: Options, mounts: Mounts) -> None:

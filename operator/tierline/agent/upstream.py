@@ -9,6 +9,7 @@ from tierline.agent.client import Unreachable
 from tierline.agent.credentials import Credentials
 from tierline.agent.environment import Environment
 from tierline.agent.messages import Request, Response
+from tierline.agent.meter import Meter
 from tierline.agent.signing import send_signed
 from tierline.api.names import INJECT
 from tierline.api.origin_names import same_server
@@ -34,6 +35,7 @@ _UNKNOWN_CA = (
 class Upstream:
     def __init__(self, environment: Environment) -> None:
         self.tally = Tally()
+        self.meter = Meter()
         self._env = environment
         self._credentials = Credentials(environment)
         self._client = lru_cache(maxsize=64)(environment.client)
@@ -56,6 +58,9 @@ class Upstream:
 
     def send(self, request: Request) -> Response:
         self.tally.upstream += 1
+        return self.meter.measure(request, self._send)
+
+    def _send(self, request: Request) -> Response:
         keys = self._credentials.current() if request.signed else None
         try:
             address, region = self._find(request, keys)

@@ -24,6 +24,8 @@ class Body:
     def __init__(self, wire: Wire, length: int | None, chunked: bool = False) -> None:
         self.length = length
         self.done = length == 0
+        # Bytes taken off the wire so far.
+        self.taken = 0
         # Called before the first byte is read.
         self.on_start: Callable[[], None] | None = None
         self._wire, self._chunked = wire, chunked
@@ -34,7 +36,9 @@ class Body:
             if self._chunked:
                 yield from self._chunks()
             elif self.length is None:
-                yield from iter(lambda: self._wire.some(PIECE), b"")
+                while piece := self._wire.some(PIECE):
+                    self.taken += len(piece)
+                    yield piece
             else:
                 yield from self._exactly(self.length)
         except OSError as error:
@@ -48,11 +52,15 @@ class Body:
             return False
         self._start()
         early = source.take(self.length)
+        self.taken = len(early)
         target.sock.sendall(head + early)
         if left := self.length - len(early):
-            splice(source, target, left)
+            splice(source, target, left, self._note_taken)
         self.done = True
         return True
+
+    def _note_taken(self, size: int) -> None:
+        self.taken += size
 
     def _start(self) -> None:
         if start := self.on_start:
@@ -65,6 +73,7 @@ class Body:
             if not (piece := self._wire.some(left)):
                 raise ConnectionError("the connection was closed")
             left -= len(piece)
+            self.taken += len(piece)
             yield piece
 
     def _chunks(self) -> Iterator[bytes]:
@@ -110,7 +119,7 @@ def whole(content: Content, limit: int) -> bytes:
     return bytes(text)
 
 
-def splice(source: Wire, target: Wire, left: int) -> None:
+def splice(source: Wire, target: Wire, left: int, note_taken: Callable[[int], None]) -> None:
     """Both are plain, and the source holds nothing."""
     out, into = pipe = take_pipe()
     held = 0
@@ -123,6 +132,7 @@ def splice(source: Wire, target: Wire, left: int) -> None:
             if not held:
                 raise BodyBroke("the body broke off")
             left -= held
+            note_taken(held)
             while held:
                 held -= os.splice(out, target.sock.fileno(), held)
     except BodyBroke as error:

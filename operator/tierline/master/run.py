@@ -14,6 +14,7 @@ from tierline.master.attachments import Attachments
 from tierline.master.dataset_size import DatasetSizer
 from tierline.master.election import MasterElection
 from tierline.master.hand_over import HandOver
+from tierline.master.job_ledger import SAVE_SECONDS, LedgerKeeper
 from tierline.master.learned_inputs import learn_inputs
 from tierline.master.leases import Leases
 from tierline.master.locate import Locator, located
@@ -23,6 +24,7 @@ from tierline.master.replication.run import Replication
 from tierline.master.scratch.run import run_scratch
 from tierline.master.slave_client import AnySlave
 from tierline.master.state import CacheState
+from tierline.master.trace import ReadTrace
 from tierline.messages import master
 from tierline.messages.locks import HOLD
 from tierline.messages.part_digests import KEEP, RECALL, DigestTable
@@ -53,6 +55,9 @@ class Master(Collector):
         self._slave = AnySlave(self.state, daemon.client)
         self.sizer = DatasetSizer(self.state, self._slave)
         self.replication = Replication(self.state, daemon.client)
+        self.ledger = LedgerKeeper(self.state.totals.jobs, daemon.learned_state)
+        self._reads = ReadTrace(self.state.pods)
+        self.state.read_listeners.append(self._reads.add)
 
     def serve(self) -> None:
         server = self._daemon.server
@@ -70,6 +75,9 @@ class Master(Collector):
         server.on_call(master.WHERE, self._where)
         server.on_call(master.EVICT, self._evict)
         server.on_call(master.STATUS, self._status)
+        server.on_call(master.AGENT_REPORT, self._agent_report)
+        server.on_call(master.JOB_SUMMARY, self._job_summary)
+        server.on_call(master.TRACE, self._trace)
         server.on_call(HOLD, self._locks.hold)
         digests = DigestTable()
         server.on_call(KEEP, digests.keep)
@@ -94,6 +102,7 @@ class Master(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from status.cache_metrics(self.state)
+        yield from status.job_metrics(self.state.totals.jobs.recent())
         yield from status.replication_metrics(self.replication.status())
         yield CounterMetricFamily("tierline_master_lookups", "Misses that slaves asked about.", self._lookups)
         leases = self._leases
@@ -181,6 +190,19 @@ class Master(Collector):
             raise NoSuchBucket(str(error)) from error
         return await self.state.evict(inputs)
 
+    async def _agent_report(self, report: master.AgentReport) -> Empty:
+        self.state.totals.jobs.of_pod(report.pod).origin.add(report.use)
+        return Empty()
+
+    async def _job_summary(self, query: master.JobQuery) -> master.JobStatus:
+        if time.monotonic() < self._settled or not self.state.pods.known:
+            raise ServiceUnavailable("the cache-master has only just started")
+        await self.ledger.keep()
+        return self.state.totals.jobs.of_job(query.uid)
+
+    async def _trace(self, query: master.TraceQuery) -> master.Trace:
+        return self._reads.since(query.seconds)
+
     async def _status(self, query: master.StatusQuery) -> master.Status:
         state, totals = self.state, self.state.totals
         return master.Status(
@@ -191,7 +213,7 @@ class Master(Collector):
             traffic=totals.total,
             nodes={name: traffic for name, traffic in totals.nodes.items() if name in state.nodes},
             prefetched=totals.prefetched,
-            jobs=totals.recent_jobs(),
+            jobs=totals.jobs.recent(),
             pods={uid: totals.pods[uid] for uid in query.pods if uid in totals.pods},
             syncing=time.monotonic() < self._settled or any(node.syncing for node in state.nodes.values()),
         )
@@ -210,11 +232,13 @@ async def run_master(daemon: Daemon, alone: bool = False) -> AsyncIterator[Maste
                     every(0.25, role.maintain),
                     every(0.25, role.election.consult),
                     every(0.5, role.list_slaves),
+                    every(SAVE_SECONDS, role.ledger.keep),
                 ),
                 run_scratch(daemon, role.state, alone),
                 learn_inputs(daemon, role.state),
             ):
                 yield role
+            await role.ledger.try_to_keep()
     finally:
         role.sizer.close()
         await role.replication.close()

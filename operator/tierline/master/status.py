@@ -1,13 +1,13 @@
 """The figures for status and metrics. None of them takes longer with more objects."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from tierline.master.catalog import DatasetIndex
 from tierline.master.dataset_size import Count
 from tierline.master.state import CacheState
-from tierline.messages.master import DatasetStatus, ReplicationStatus, Slave, TierStatus, Traffic
+from tierline.messages.master import DatasetStatus, JobStatus, ReplicationStatus, Slave, TierStatus, Traffic
 
 
 def slaves(state: CacheState) -> list[Slave]:
@@ -74,6 +74,22 @@ def cache_metrics(state: CacheState) -> Iterator[Metric]:
         ("promoted", "Bytes copied into a tier from a slower one."),
     ):
         yield _family(CounterMetricFamily, f"master_{name}_bytes", text, "tier", by_tier, name)
+
+
+def job_metrics(jobs: Sequence[JobStatus]) -> Iterator[Metric]:
+    """`jobs` is newest first, and of two with one name the newer counts."""
+    read = GaugeMetricFamily("tierline_job_read_bytes", "Bytes that a recent job read.", labels=["job_name", "source"])
+    requests = GaugeMetricFamily("tierline_job_origin_requests", "Its requests to origins.", labels=["job_name"])
+    wait = GaugeMetricFamily("tierline_job_origin_wait_seconds", "Its wait for origins.", labels=["job_name", "cause"])
+    for name, job in {job.name: job for job in reversed(jobs) if job.name}.items():
+        traffic, use = job.traffic, job.origin
+        sizes = {"local": sum(traffic.local.values()), "peer": traffic.peer, "buffer": traffic.buffer}
+        for source, size in (sizes | {"origin": traffic.origin, "bypassed": use.bypassed_bytes}).items():
+            read.add_metric([name, source], size)
+        requests.add_metric([name], use.requests)
+        wait.add_metric([name, "check"], use.check_seconds)
+        wait.add_metric([name, "other"], max(0.0, use.wait_seconds - use.check_seconds))
+    yield from (read, requests, wait)
 
 
 def replication_metrics(policies: Mapping[str, ReplicationStatus]) -> Iterator[Metric]:

@@ -158,6 +158,23 @@ class Prefetched(Struct):
     wasted: int = 0
 
 
+class OriginUse(Struct):
+    """What a pod or a job asked of origins. Times are summed over its requests, which may have overlapped."""
+
+    requests: int = 0
+    # Of objects that it read without the cache.
+    bypassed_bytes: int = 0
+    wait_seconds: float = 0.0
+    # The part of that spent on hearing that the cache's version is current.
+    check_seconds: float = 0.0
+
+    def add(self, other: "OriginUse") -> None:
+        self.requests += other.requests
+        self.bypassed_bytes += other.bypassed_bytes
+        self.wait_seconds += other.wait_seconds
+        self.check_seconds += other.check_seconds
+
+
 class Report(Struct, frozen=True):
     """Sent every `REPORT_SECONDS`, one at a time, and at once while there is a backlog.
 
@@ -184,6 +201,8 @@ class Report(Struct, frozen=True):
     syncing: bool = False
     # Versions that a mount has open. Each stays so for `LINGER_SECONDS`.
     open: list[Version] = []
+    # By access key id, since the last report.
+    origin_use: dict[str, OriginUse] = {}
 
 
 class Order(Struct, frozen=True, array_like=True, gc=False):
@@ -206,7 +225,15 @@ class Orders(Struct, frozen=True):
     resync: bool = False
 
 
+class AgentReport(Struct, frozen=True):
+    """What no slave saw, since the agent's last report. It goes to the master, which answers while slaves do not."""
+
+    pod: str
+    use: OriginUse
+
+
 REPORT = Call("master.report", Report, Orders)
+AGENT_REPORT = Call("master.agent_report", AgentReport, Empty)
 
 
 # Misses
@@ -435,6 +462,13 @@ class Traffic(Struct):
     origin: int = 0
     buffer: int = 0
 
+    def add(self, other: "Traffic") -> None:
+        for tier, size in other.local.items():
+            self.local[tier] = self.local.get(tier, 0) + size
+        self.peer += other.peer
+        self.origin += other.origin
+        self.buffer += other.buffer
+
     @property
     def total(self) -> int:
         return sum(self.local.values()) + self.peer + self.origin + self.buffer
@@ -494,7 +528,13 @@ class ReplicationStatus(Struct, frozen=True):
 class JobStatus(Struct, frozen=True):
     uid: str
     name: str
-    traffic: Traffic
+    traffic: Traffic = field(default_factory=Traffic)
+    origin: OriginUse = field(default_factory=OriginUse)
+
+    @property
+    def is_held_up_by_checks(self) -> bool:
+        """Checks pay for themselves in a cold run, where they overlap with fetching."""
+        return self.origin.check_seconds > self.origin.wait_seconds / 2 and (self.traffic.hit_ratio or 0) > 0.5
 
 
 class StatusQuery(Struct, frozen=True):
@@ -517,4 +557,35 @@ class Status(Struct, frozen=True):
     syncing: bool = False
 
 
+class JobQuery(Struct, frozen=True):
+    uid: str
+
+
 STATUS = Call("master.status", StatusQuery, Status)
+# It is saved first. `ServiceUnavailable` while the master may lack a part of it.
+JOB_SUMMARY = Call("master.job_summary", JobQuery, JobStatus)
+
+
+# Traces
+
+TRACE_SECONDS = 24 * 3600
+
+
+class TraceQuery(Struct, frozen=True):
+    seconds: float
+
+
+class Access(Struct, frozen=True, array_like=True, gc=False):
+    # In Unix seconds.
+    time: float
+    version: Version
+
+
+class Trace(Struct, frozen=True):
+    # Oldest first.
+    accesses: list[Access]
+    # Objects below this size are a sample, and each stands for this many bytes.
+    threshold: int
+
+
+TRACE = Call("master.trace", TraceQuery, Trace)

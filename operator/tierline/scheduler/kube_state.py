@@ -56,6 +56,8 @@ class KubeState:
         self.namespaces: dict[str, Namespace] = {}
         # Called with an opted-in pod that is new or has changed.
         self.listeners: list[Callable[[Pod], None]] = []
+        # And these with an opted-in Job.
+        self.job_listeners: list[Callable[[Manifest], None]] = []
         self._profiles: dict[tuple[str, str], SchedulingProfileSpec] = {}
         self._racks: BoundedMap[str, dict[str, list[str]]] = BoundedMap(_MAX_RACK_LABELS)
         self.informers = [
@@ -130,6 +132,8 @@ class KubeState:
             self.namespace(before["metadata"]["namespace"]).jobs.pop(before["metadata"]["uid"], None)
         if after and "spec" in after:
             self._join(after["metadata"]).jobs[after["metadata"]["uid"]] = Job.of(after)
+            for listener in self.job_listeners:
+                listener(after)
 
     def _on_profile(self, before: Manifest | None, after: Manifest | None) -> None:
         if before:

@@ -14,10 +14,11 @@ from tierline.kube.client import Kube, connect
 from tierline.kube.daemon_proxy import service_address
 from tierline.rpc.address import listen
 from tierline.rpc.server import RpcServer
-from tierline.runtime.daemon import background
+from tierline.runtime.daemon import background, every
 from tierline.scheduler import metrics
 from tierline.scheduler.daemon_client import AddressOf, Daemons
 from tierline.scheduler.extender import serve_extender
+from tierline.scheduler.job_summaries import JobSummaries
 from tierline.scheduler.kube_state import KubeState
 from tierline.scheduler.placer import Placer
 from tierline.scheduler.release import Releaser
@@ -49,10 +50,13 @@ async def scheduling(
 ) -> AsyncIterator[KubeState]:
     """Entered once the whole cluster has been listed."""
     cluster = KubeState(kube)
+    daemons = Daemons(kube, cluster, address_of)
+    summaries = JobSummaries(kube, daemons)
+    cluster.job_listeners.append(summaries.notice)
     async with serve_extender(cluster, extender), background(*(informer.run() for informer in cluster.informers)):
         for informer in cluster.informers:
             await informer.synced.wait()
-        async with background(_Rounds(kube, cluster, Daemons(kube, cluster, address_of)).run()):
+        async with background(_Rounds(kube, cluster, daemons).run(), every(1, summaries.publish)):
             yield cluster
 
 

@@ -7,7 +7,7 @@ import time
 from bisect import bisect_left
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Sequence
-from contextlib import aclosing, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
 from typing import TYPE_CHECKING, cast
 
 from msgspec.structs import replace
@@ -30,7 +30,7 @@ from tierline.slave.metadata_lease import MetadataLease
 from tierline.slave.protocols import LocalCopies
 from tierline.slave.tiers.index_file import Entry
 from tierline.slave.tiers.node_tiers import Tiers
-from tierline.slave.traffic import BUFFER, ORIGIN, Source, TrafficCounter
+from tierline.slave.traffic import BUFFER, ORIGIN, Source, TrafficCounter, payer
 from tierline.store import Chunk, FullStore, ObjectInfo, Page, StoreError
 from tierline.store.errors import NoSuchBucket, NoSuchKey, ServiceUnavailable, VersionChanged
 
@@ -48,6 +48,11 @@ MAX_SHOWN = 20_000
 MAX_TRIM = 8 * 1024 * 1024
 # To forget it is to forget them all, as when a folder is renamed. No file system has such a name.
 EVERY_KEY = "\0"
+# An origin's methods that are one request each, for which the caller waits.
+_REQUESTS = frozenset(
+    {"head", "list_page", "put", "delete", "copy", "get_tags", "set_tags"}
+    | {"begin_upload", "put_part", "copy_part", "complete_upload", "abort_upload"}
+)
 
 
 class _MeteredOrigin:
@@ -55,9 +60,16 @@ class _MeteredOrigin:
         self._origin, self._dataset, self._traffic = origin, dataset, traffic
 
     def __getattr__(self, name: str) -> object:
-        return getattr(self._origin, name)
+        found = getattr(self._origin, name)
+
+        async def request(*args: object, **options: object) -> object:
+            with self._traffic.origin_request():
+                return await found(*args, **options)
+
+        return request if name in _REQUESTS else found
 
     async def read(self, info: ObjectInfo, start: int, stop: int, *version: str) -> AsyncGenerator[Chunk, None]:
+        self._traffic.origin_use(payer.get()).requests += 1  # the reader counts its wait, which read-ahead shortens
         async with aclosing(self._origin.read(info, start, stop, *version)) as chunks:
             async for chunk in chunks:
                 self._traffic.from_origin[self._dataset] += len(chunk)
@@ -117,7 +129,10 @@ class Dataset:
 
     async def head(self, key: str) -> ObjectInfo:
         await self._routing.check(self.name)
+        began = time.monotonic()
         info = await self.store.head(key)
+        if not self.pool and self.is_noted(info):
+            self._traffic.origin_use(payer.get()).check_seconds += time.monotonic() - began
         self._note_sizes([info])
         return info
 
@@ -126,7 +141,9 @@ class Dataset:
         await self._routing.check(self.name)
         if self.pool:
             raise ServiceUnavailable(f"the Dataset {self.name} has just been given a pool")
-        async with cast(S3Origin, self.origin).open(key) as (info, body):
+        async with AsyncExitStack() as connection:
+            with self._traffic.origin_request():
+                info, body = await connection.enter_async_context(cast(S3Origin, self.origin).open(key))
             self._note_sizes([info])
             yield info, body
 

@@ -100,7 +100,8 @@ class Reporter:
     def _with_counts(self, report: master.Report) -> master.Report:
         traffic = self._traffic
         reads, origin_bytes = traffic.take_reads(master.REPORT_PAGE), traffic.take_origin_bytes()
-        return structs.replace(report, reads=reads, origin_bytes=origin_bytes, prefetched=traffic.take_prefetched())
+        prefetched, use = traffic.take_prefetched(), traffic.take_origin_use()
+        return structs.replace(report, reads=reads, origin_bytes=origin_bytes, prefetched=prefetched, origin_use=use)
 
     async def _send(self, report: master.Report) -> None:
         self._unanswered = report
@@ -113,5 +114,5 @@ class Reporter:
             if report.sequence == 0:
                 raise ConnectionError("the master refused a fresh report")
             # What the refused report counted has not been counted, so it rides on the first of the new sequence.
-            counted = {"reads": report.reads, "origin_bytes": report.origin_bytes, "prefetched": report.prefetched}
+            counted = {name: getattr(report, name) for name in ("reads", "origin_bytes", "prefetched", "origin_use")}
             await self._send(structs.replace(self._next(), **counted))

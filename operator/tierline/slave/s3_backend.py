@@ -20,7 +20,7 @@ from tierline.slave.origin_object import OriginObject
 from tierline.slave.read.fetcher import FetchContext
 from tierline.slave.read.reader import Reader
 from tierline.slave.tiers.node_tiers import Tiers
-from tierline.slave.traffic import TrafficCounter
+from tierline.slave.traffic import TrafficCounter, payer
 from tierline.slave.write.local_copies import writer
 from tierline.store import (
     ALWAYS,
@@ -171,12 +171,15 @@ class CachedBucket:
 
     async def look_up(self, key: str, want: Want, to_read: bool) -> ObjectInfo:
         opener = self._backend.reader.opener
+        payer.set(self._caller)
         return self.head_now(key, want) or await opener.look_up(self.dataset, key, self._caller, want, to_read)
 
     def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+        payer.set(self._caller)
         return self._backend.reader.read(FetchContext(self.dataset, info, self._caller), start, stop)
 
     async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
+        payer.set(self._caller)
         nested = self._backend.datasets.nested_in(self.dataset, prefix)
         return await self.dataset.list_for_client(prefix, delimiter, after, limit, nested)
 
@@ -226,6 +229,7 @@ class CachedBucket:
     def at_origin(self, key: str, version: str, writing: bool) -> OriginObject | None:
         if not self.dataset.config.spec.origin.s3:
             return None
+        payer.set(self._caller)
         if writing:
             self._for_writing()
         forget = partial(self._backend.forget_everywhere, self.dataset.name, [key])
@@ -257,6 +261,7 @@ class CachedBucket:
             name = self.dataset.name
             raise SlowDown(f"the Dataset {name} is being deleted or moved, and takes no writes until it is flushed")
         writer.set(self._caller)
+        payer.set(self._caller)
         return self.dataset.store
 
     async def _commit(self, key: str, write: Awaitable[Committed]) -> Committed:

@@ -2,12 +2,15 @@
 
 import time
 from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from typing import Literal
 
 from msgspec import structs
 
-from tierline.messages.master import Prefetched, Read, Version
+from tierline.messages.master import OriginUse, Prefetched, Read, Version
 from tierline.slave.blocks import BlockId
 
 # The kind of place, and for "local" the tier.
@@ -22,6 +25,9 @@ _Reading = tuple[str, str, str, str, int, Source]
 MAX_UNREPORTED = 50_000
 WASTED_AFTER = 300.0
 
+# Who pays for requests to the origin. A fetch or look-up that several wait for inherits the one that began it.
+payer: ContextVar[str] = ContextVar("payer", default="")
+
 
 class TrafficCounter:
     def __init__(self) -> None:
@@ -33,11 +39,31 @@ class TrafficCounter:
         # Prefetched blocks that nobody has read, with the time at which each came.
         self.unread: dict[BlockId, float] = {}
         self._unreported: Counter[_Reading] = Counter()
+        self._origin_use: dict[str, OriginUse] = {}
         self._reported_from_origin: Counter[str] = Counter()
         self._reported_prefetched = Prefetched()
 
     def count(self, caller: str, block: BlockId, source: Source, size: int) -> None:
         self.readings[caller, block.dataset, block.key, block.etag, block.object_size, source] += size
+
+    def origin_use(self, caller: str) -> OriginUse:
+        """To add to at once, since a report takes it away."""
+        if not caller or (caller not in self._origin_use and len(self._origin_use) >= MAX_UNREPORTED):
+            return OriginUse()
+        return self._origin_use.setdefault(caller, OriginUse())
+
+    @contextmanager
+    def origin_request(self) -> Iterator[None]:
+        """One that the payer waits for."""
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self.origin_use(payer.get()).add(OriginUse(requests=1, wait_seconds=time.monotonic() - began))
+
+    def take_origin_use(self) -> dict[str, OriginUse]:
+        taken, self._origin_use = self._origin_use, {}
+        return taken
 
     def fold(self) -> None:
         for reading, size in self.readings.items():

@@ -1,3 +1,4 @@
+import json
 import os
 
 import pytest
@@ -10,7 +11,7 @@ from tests.support.serve import KEYS, SECRET, Serve, origin_secret, resource
 DISK = resource("CacheTier", "ssd", medium="SSD", capacity="64Mi")
 
 
-def test_the_disk_cache_outlives_the_process(tmp_path, lake):
+def test_the_disk_cache_outlives_the_process_and_its_reads_can_be_replayed(tmp_path, lake):
     data = os.urandom(5 * 2**20)
     lake.put("a", data)
     with Serve(tmp_path, DISK, resource("Dataset", "sales", **lake.spec()), origin_secret()) as serve:
@@ -19,7 +20,15 @@ def test_the_disk_cache_outlives_the_process(tmp_path, lake):
             read(s3_client(serve.endpoint, "someone-else", SECRET), "sales", "a")
         assert serve.stop() == 0
         serve.start()
-        assert read(serve.s3, "sales", "a") == data
+        assert read(serve.s3, "sales", "a") == read(serve.s3, "sales", "a") == data
+
+        def trace():
+            text = tierline("trace", "--state", serve.state).stdout
+            return text.count("s3://sales/a#") == 2 and text
+
+        (tmp_path / "trace.csv").write_text(eventually(trace))
+        sized = tierline("simulate", "cache", tmp_path / "trace.csv", "--policy=LRU", "--capacity=4Mi..8Mi", "-ojson")
+        assert [one["byteHitRatio"] for one in json.loads(sized.stdout)["capacities"]] == [0, 0.5]
     assert lake.link.body_bytes == len(data)
 
 

@@ -15,8 +15,8 @@ from tierline.api.status import Reason
 from tierline.cli.cluster.doctor_facts import Facts, examine
 from tierline.cli.cluster.doctor_findings import FIXES, diagnose
 from tierline.cli.cluster.locate import places, print_places
-from tierline.cli.cluster.overview import overview
-from tierline.cli.cluster.overview_tables import print_overview
+from tierline.cli.cluster.overview import collect_all, overview
+from tierline.cli.cluster.overview_tables import print_namespaces, print_overview
 from tierline.controller.pods.variables import POD_UID, STAND_IN_KEYS
 from tierline.controller.status.obstacles import refused
 from tierline.kube import kinds
@@ -77,6 +77,34 @@ def test_status_without_the_master_shows_the_last_figures_and_says_so():
     problems = "\n".join(printed(print_overview, seen, False)[-4:])
     assert "SchedulingProfile edited: the operator has not acted on it yet" in problems
     assert "no endpoints" in problems
+
+
+def test_status_shows_what_a_job_asked_of_the_origin():
+    checking = master.JobStatus("1", "thumbnails", TRAFFIC, master.OriginUse(1200, MIB, 30.0, 29.0))
+    fetching = master.JobStatus("2", "scan", TRAFFIC, master.OriginUse(3, 0, 2.0, 0.5))
+    seen = overview("team", RESOURCES, master.Status([], {}, {}, jobs=[checking, fetching]), None)
+    assert printed(print_overview, seen, False)[-3:] == [
+        "thumbnails 8Mi 88% 75% 1Mi 1,200 30.0s",
+        "scan 8Mi 88% 75% 0 3 2.0s",
+        "thumbnails waited mostly for checks that found no change; see maxStaleness.",
+    ]
+
+
+async def test_status_of_all_namespaces_goes_on_past_one_whose_master_cannot_be_asked():
+    class Cluster:
+        async def find(self, kind, namespace):
+            found = {"a": stored(profile("p")), "b": RESOURCES[0]}
+            placed = (one | {"metadata": one["metadata"] | {"namespace": name}} for name, one in found.items())
+            return [one for one in placed if one["kind"] == kind.name and namespace is None]
+
+        async def get(self, *_):
+            raise KubeError(403, "forbidden")
+
+    seen = await collect_all(Cluster())
+    assert (seen["healthy"], [one["healthy"] for one in seen["namespaces"]]) == (False, [True, False])
+    lines = printed(print_namespaces, seen, False)
+    assert lines[2:4] == ["a healthy 0 0 - - 0 - - -", "b 1 not in order 0 0 1Mi 20Mi 0 - - -"]
+    assert lines[-1].startswith("b the master cannot be asked")
 
 
 def test_locate_counts_an_object_once_and_no_block_that_is_still_on_its_way():

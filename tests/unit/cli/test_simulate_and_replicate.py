@@ -88,6 +88,25 @@ def test_simulate_cache(save):
         ratios("--capacity", "1Mi", "--policy", "ARC")
 
 
+@pytest.mark.parametrize(
+    ("capacity", "sizes"),
+    [("1Ki..5Ki", [1024, 2048, 4096, 5120]), ("4Ki, 5,4Ki", [5, 4096]), (None, [16 << n for n in range(8)])],
+)
+def test_simulate_cache_over_several_capacities(save, capacity, sizes):
+    def simulate(capacity, *options):
+        return run("simulate", "cache", save(CSV), *options, *(["--capacity", capacity] if capacity else [])).stdout
+
+    alone = [{"capacityBytes": size, **json.loads(simulate(size, "-o", "json"))} for size in sizes]
+    assert json.loads(simulate(capacity, "-o", "json")) == {"capacities": alone}
+    assert simulate(capacity).split()[-3:] == ["33.3%", "0.5%", "99.5%"]
+
+
+@pytest.mark.parametrize(("capacity", "message"), [("2Gi..1Gi", "smaller"), ("0..1Gi", "one byte"), ("1Gi,", "size")])
+def test_a_bad_range_of_capacities_is_refused(save, capacity, message):
+    with pytest.raises(ValueError, match=f"--capacity: .*{message}"):
+        run("simulate", "cache", save(CSV), "--capacity", capacity)
+
+
 def test_plan_replicate_starts_from_todays_placement(save):
     today = {"a": ["n2"], "b": ["n1"], "c": ["n1"], "d": ["n1"]}
     plan = json.loads(run("plan", "replicate", save(SNAPSHOT | {"placement": today}), "-o", "json").stdout)

@@ -1,6 +1,7 @@
 """A namespace at a glance, as the document that `tierline status -o json` prints."""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,10 @@ from tierline.store import StoreError
 
 Document = dict[str, Any]
 
+_NAMESPACES_AT_ONCE = 8
 
-async def read_resources(kube: Kube, namespace: str) -> list[Manifest]:
+
+async def read_resources(kube: Kube, namespace: str | None) -> list[Manifest]:
     try:
         lists = await asyncio.gather(*(kube.find(kind, namespace) for kind in kinds.RESOURCE_KINDS))
     except KubeError as error:
@@ -42,6 +45,23 @@ async def collect(kube: Kube, namespace: str) -> Document:
     resources = await read_resources(kube, namespace)
     if not resources:
         raise ValueError(f"there is no Tierline resource in the namespace {namespace}; apply a CacheTier, or pass -n")
+    return await _collect(kube, namespace, resources)
+
+
+async def collect_all(kube: Kube) -> Document:
+    found, turns = defaultdict(list), asyncio.Semaphore(_NAMESPACES_AT_ONCE)
+    for resource in await read_resources(kube, None):
+        found[resource["metadata"]["namespace"]].append(resource)
+
+    async def one(namespace: str) -> Document:
+        async with turns:
+            return await _collect(kube, namespace, found[namespace])
+
+    namespaces = await asyncio.gather(*map(one, sorted(found)))
+    return {"healthy": all(seen["healthy"] for seen in namespaces), "namespaces": namespaces}
+
+
+async def _collect(kube: Kube, namespace: str, resources: list[Manifest]) -> Document:
     if all(one["kind"] in (kinds.POLICY.name, kinds.PROFILE.name) for one in resources):
         return overview(namespace, resources, None, None)
     cache, scratch = await asyncio.gather(
@@ -97,7 +117,7 @@ def overview(
             "usedBytes": cache.prefetched.used,
             "wastedBytes": cache.prefetched.wasted,
         },
-        "jobs": [{"name": job.name, "uid": job.uid, "reads": _reads(job.traffic)} for job in cache.jobs],
+        "jobs": list(map(_job, cache.jobs)),
         "scratch": {"objects": scratch.objects, "bytes": scratch.size} if scratch else None,
         "jobClasses": [_job_class(one) for one in reversed(scratch.classes)] if scratch else [],
     }
@@ -145,6 +165,19 @@ def _dataset(spec: Manifest, status: Manifest, live: master.DatasetStatus | None
             "reads": _reads(live.traffic),
         }
     return figures
+
+
+def _job(job: master.JobStatus) -> Document:
+    return {
+        "name": job.name,
+        "uid": job.uid,
+        "reads": _reads(job.traffic),
+        "bypassedBytes": job.origin.bypassed_bytes,
+        "originRequests": job.origin.requests,
+        "originWaitSeconds": job.origin.wait_seconds,
+        "checkSeconds": job.origin.check_seconds,
+        "heldUpByChecks": job.is_held_up_by_checks,
+    }
 
 
 def _job_class(one: JobClass) -> Document:

@@ -19,8 +19,7 @@ def print_overview(out: Console, seen: Document, everything: bool, has_doctor: b
     def some(name: str) -> list[Document]:
         return list(seen[name] if everything else seen[name][: _LIMITS[name]])
 
-    health = ("healthy", "green") if seen["healthy"] else (f"{len(seen['problems'])} not in order", "red")
-    out.print(Text.assemble(f"Namespace {seen['namespace']}: ", health, _sources(seen["reads"])))
+    out.print(Text.assemble(f"Namespace {seen['namespace']}: ", _health(seen), _sources(seen["reads"])))
     if (prefetch := seen["prefetch"])["fetchedBytes"]:
         sizes = (format_size(prefetch[f"{what}Bytes"]) for what in ("fetched", "used", "wasted"))
         out.print("Prefetched {}: {} used, {} wasted.".format(*sizes))
@@ -41,7 +40,9 @@ def print_overview(out: Console, seen: Document, everything: bool, has_doctor: b
         ("REPLICATION", "STATE", "STRATEGY", "REPLICAS", "REMOTE SHARE", "MOVED"),
         map(_policy, seen["replication"]),
     )
-    print_table(out, ("JOB", *_READS), ((job["name"] or job["uid"], *_reads(job["reads"])) for job in some("jobs")))
+    print_table(out, ("JOB", *_READS, "BYPASSED", "ORIGIN REQUESTS", "ORIGIN WAIT"), map(_job, some("jobs")))
+    if checking := [job["name"] or job["uid"] for job in some("jobs") if job["heldUpByChecks"]]:
+        out.print(plain(f"{', '.join(checking)} waited mostly for checks that found no change; see maxStaleness."))
     print_table(out, ("JOB CLASS", "DISK USE", "PEAK", "REMAINING", "RUNS"), map(_job_class, some("jobClasses")))
     refused = [
         f"s3://{one['dataset']}/{one['key']}: {one['message']}"
@@ -54,6 +55,42 @@ def print_overview(out: Console, seen: Document, everything: bool, has_doctor: b
         out.print("\nSome rows are left out; --all shows them.")
     if seen["problems"] and has_doctor:
         out.print(plain(f"`tierline doctor -n {seen['namespace']}` says what to do."))
+
+
+def print_namespaces(out: Console, seen: Document, everything: bool) -> None:
+    if not seen["namespaces"]:
+        out.print("No namespace has a Tierline resource.")
+    columns = ("NAMESPACE", "STATE", "NODES", "DATASETS", "CACHED", "CAPACITY", *_READS, "UNFLUSHED")
+    print_table(out, columns, map(_namespace, seen["namespaces"]))
+    limit = None if everything else _LIMITS["problems"]
+    problems = ((one["namespace"], problem) for one in seen["namespaces"] for problem in one["problems"][:limit])
+    print_table(out, ("NAMESPACE", "PROBLEM"), problems)
+
+
+def _health(seen: Document) -> tuple[str, str]:
+    return ("healthy", "green") if seen["healthy"] else (f"{len(seen['problems'])} not in order", "red")
+
+
+def _namespace(seen: Document) -> tuple[object, ...]:
+    def total(table: str, field: str) -> str | None:
+        known = [row[field] for row in seen[table] if row[field] is not None]
+        return format_size(sum(known)) if known else None
+
+    counts = len(seen["nodes"]), len(seen["datasets"])
+    fill = total("tiers", "usedBytes"), total("tiers", "capacityBytes")
+    return (
+        seen["namespace"],
+        Text(*_health(seen)),
+        *counts,
+        *fill,
+        *_reads(seen["reads"]),
+        total("pools", "unflushedBytes"),
+    )
+
+
+def _job(job: Document) -> tuple[object, ...]:
+    origin = format_size(job["bypassedBytes"]), f"{job['originRequests']:,}", f"{job['originWaitSeconds']:,.1f}s"
+    return job["name"] or job["uid"], *_reads(job["reads"]), *origin
 
 
 def _sources(reads: Document) -> str:

@@ -30,17 +30,23 @@ def status(
     state: State = None,
     output: Output = Format.TABLE,
     everything: Annotated[bool, typer.Option("--all", help="Every node, recent job and problem.")] = False,
+    all_namespaces: Annotated[bool, typer.Option("--all-namespaces", "-A", help="A row for each namespace.")] = False,
 ) -> None:
     """Show a namespace's tiers, Datasets, buffers and locality."""
     from tierline.cli.cluster.display import console
-    from tierline.cli.cluster.overview import collect, collect_served
-    from tierline.cli.cluster.overview_tables import print_overview
+    from tierline.cli.cluster.overview import collect, collect_all, collect_served
+    from tierline.cli.cluster.overview_tables import print_namespaces, print_overview
 
     source = Source(kubeconfig, context)
-    served = Target(namespace, source, state).served()
-    seen = asyncio.run(collect_served(served) if served else _look(collect, namespace, source))
+    if all_namespaces and (namespace or state):
+        raise ValueError("-A covers a whole cluster, so it cannot go with -n or --state")
+    served = None if all_namespaces else Target(namespace, source, state).served()
+    reader = (lambda kube, _: collect_all(kube)) if all_namespaces else collect
+    seen = asyncio.run(collect_served(served) if served else _look(reader, namespace, source))
     if output is Format.JSON:
         print(json.dumps(seen))
+    elif all_namespaces:
+        print_namespaces(console(), seen, everything)
     else:
         print_overview(console(), seen, everything, has_doctor=not served)
 

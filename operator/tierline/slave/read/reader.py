@@ -22,7 +22,7 @@ from tierline.slave.read.opener import Opener
 from tierline.slave.read.sparse import SparseReads
 from tierline.slave.tiers.base import BlockLost
 from tierline.slave.tiers.node_tiers import Tiers
-from tierline.slave.traffic import PEER, Source, TrafficCounter
+from tierline.slave.traffic import ORIGIN, PEER, Source, TrafficCounter
 from tierline.store import Chunk
 from tierline.store.errors import ServiceUnavailable, SlowDown
 
@@ -105,7 +105,7 @@ class Reader:
             yield lent
             return
         request = self._begin(context, start, stop)
-        streak, failing_since = request.streak, 0.0
+        streak, failing_since, asked = request.streak, 0.0, time.monotonic()
         try:
             while start < stop:
                 block = context.dataset.block(context.info, start // BLOCK_SIZE)
@@ -113,9 +113,12 @@ class Reader:
                 try:
                     async with aclosing(self._read_block(request, block, at, end)) as pieces:
                         async for chunk, source in pieces:
+                            if source == ORIGIN:
+                                self._traffic.origin_use(context.pod).wait_seconds += time.monotonic() - asked
                             self._traffic.count(context.pod, block, source, len(chunk))
                             start, failing_since = start + len(chunk), 0.0
                             yield chunk
+                            asked = time.monotonic()
                 except (ServiceUnavailable, SlowDown):
                     # Until the first byte the client can be told, and tries again. After it, all would be lost.
                     failing_since = failing_since or time.monotonic()
