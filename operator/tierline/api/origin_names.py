@@ -95,18 +95,6 @@ class OriginNames:
         )
         return [cover for cover in inside if self.find(bucket, cover.prefix) is cover]
 
-    def aliases(self, dataset: str, key: str) -> list[tuple[str, str]]:
-        """The same object in the other Datasets that cover it: their names, and its key in each."""
-        if not (own := self.covers.get(dataset)):
-            return []
-        whole = own.prefix + key
-        others = (one for one in self._by_bucket[own.bucket] if one is not own and one.endpoint == own.endpoint)
-        return [
-            (one.dataset, whole[len(one.prefix) :])
-            for one in others
-            if whole.startswith(one.prefix) and whole != one.prefix
-        ]
-
     def resolve(self, wanted: Input) -> list[Input]:
         """The input in Datasets' own names, which win over a bucket's. A `ValueError` if none has a part of it."""
         bucket, prefix = wanted.dataset, wanted.prefix

@@ -54,6 +54,19 @@ class Places:
         """The pooled places that have keys in common with the Dataset, its own included."""
         return self._around.get(dataset, [])
 
+    def sharing(self, dataset: str) -> list[Place]:
+        """The other places that have keys in common with the Dataset."""
+        own = self.by_dataset.get(dataset)
+        return [one for one in overlapping(own, self.by_dataset.values()) if one is not own] if own else []
+
+    def aliases(self, dataset: str, key: str) -> list[tuple[str, str]]:
+        """The same object in the other Datasets that cover it: their names, and its key in each."""
+        if not (others := self.sharing(dataset)):
+            return []
+        whole = self.by_dataset[dataset].prefix + key
+        covering = (one for one in others if whole.startswith(one.prefix) and whole != one.prefix)
+        return [(one.dataset, whole[len(one.prefix) :]) for one in covering]
+
     def view(self, dataset: str) -> str:
         """The same for two daemons only if they route the Dataset's keys alike, and to the same destination."""
         if dataset not in self._views and (config := self._config.datasets.get(dataset)):

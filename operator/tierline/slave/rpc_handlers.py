@@ -58,12 +58,14 @@ class RpcHandlers:
     async def head(self, request: Head) -> Found:
         if len(request.keys) > MAX_KEYS:
             raise InvalidArgument(f"ask for at most {MAX_KEYS} keys at a time")
-        metadata, turns = self._slave.datasets.get(request.dataset).metadata, asyncio.Semaphore(PARALLEL_HEADS)
+        dataset, turns = self._slave.datasets.get(request.dataset), asyncio.Semaphore(PARALLEL_HEADS)
+        # On a file system a key may lead through a link, and no write would withdraw a note under such a key.
+        look_up = dataset.metadata.head if dataset.config.spec.origin.s3 else dataset.head
 
         async def find(key: str) -> ObjectInfo | None:
             async with turns:
                 try:
-                    return await metadata.head(key)
+                    return await look_up(key)
                 except (NoSuchKey, InvalidArgument):
                     return None
 

@@ -7,13 +7,14 @@ from functools import partial
 from typing import TypeVar
 
 from tierline.bounded_map import BoundedMap
+from tierline.burstbuffer.places import Places
 from tierline.messages.config import LiveConfig
 from tierline.messages.master import BLOCK_SIZE, Version
 from tierline.runtime.tasks import Tasks
 from tierline.s3.backend import Bucket
 from tierline.s3.wants import CURRENT, Want
 from tierline.slave.blocks import BlockId
-from tierline.slave.dataset import Dataset, Datasets
+from tierline.slave.dataset import EVERY_KEY, Dataset, Datasets
 from tierline.slave.metadata_lease import MetadataLease
 from tierline.slave.origin_bucket import OriginBucket
 from tierline.slave.origin_object import OriginObject
@@ -106,7 +107,11 @@ class CacheBackend:
 
     def forget_here(self, dataset: str, key: str) -> list[tuple[str, str]]:
         """In every Dataset that covers the object. Returns those, with its key in each."""
-        names = [(dataset, key), *self.datasets.origin_names.aliases(dataset, key)]
+        places, names = Places.of(self._config.current), [(dataset, key)]
+        if key == EVERY_KEY:
+            names += [(place.dataset, key) for place in places.sharing(dataset)]
+        else:
+            names += places.aliases(dataset, key)
         for name, alias in names:
             self.datasets.forget(name, [alias])
         return names

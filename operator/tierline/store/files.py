@@ -13,6 +13,8 @@ from tierline.store.objects import Attributes, ObjectInfo
 MODE, MTIME = "x-amz-meta-mode", "x-amz-meta-mtime"
 # Names the write that made an object, so that a writer who lost the reply can tell that it landed.
 MARK = "x-amz-meta-tierline-write"
+# Some origins, such as SeaweedFS, keep only the type of a folder's marker. So its parameters repeat the mode and time.
+FOLDER_TYPE: Attributes = {"content-type": "application/x-directory"}
 MAX_TARGET = 4095
 _SECOND = 10**9
 _match_mode = re.compile(r"(0[0-7]{0,7})|[1-9][0-9]{0,5}").fullmatch
@@ -87,12 +89,12 @@ class Entries(Struct, frozen=True):
 
 def mode_in(attributes: Attributes) -> int | None:
     """With the file's type, if that is given. s3fs-fuse writes it in decimal, and rclone in octal after a zero."""
-    match = _match_mode(attributes.get(MODE, ""))
+    match = _match_mode(_stated(attributes, MODE))
     return int(match[0], 8 if match[1] else 10) & 0o177777 if match else None
 
 
 def mtime_in(attributes: Attributes) -> int | None:
-    if not (match := _match_time(attributes.get(MTIME, ""))):
+    if not (match := _match_time(_stated(attributes, MTIME))):
         return None
     size = int(match[2]) * _SECOND + int((match[3] or "")[:9].ljust(9, "0"))
     return None if size >= 2**63 else -size if match[1] else size
@@ -106,7 +108,20 @@ def with_stat(attributes: Attributes, mode: int | None, mtime_ns: int | None) ->
     if mtime_ns is not None:
         seconds, rest = divmod(abs(mtime_ns), _SECOND)
         result[MTIME] = f"{'-' * (mtime_ns < 0)}{seconds}.{rest:09}"
+    if _is_folder_type(result):
+        repeated = (f"{name}={result[name]}" for name in (MODE, MTIME) if name in result)
+        result["content-type"] = "; ".join([FOLDER_TYPE["content-type"], *repeated])
     return result
+
+
+def _is_folder_type(attributes: Attributes) -> bool:
+    return attributes.get("content-type", "").startswith(FOLDER_TYPE["content-type"])
+
+
+def _stated(attributes: Attributes, name: str) -> str:
+    if name in attributes or not _is_folder_type(attributes):
+        return attributes.get(name, "")
+    return attributes["content-type"].partition(f"; {name}=")[2].partition(";")[0]
 
 
 def names_a_link(attributes: Attributes) -> bool:

@@ -5,12 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.integration.slave.helpers import add_dataset
+from tests.integration.slave.helpers import MIB, content, load, wait_for_leases
 from tests.support.file_calls import FileClient
 from tests.support.origin import folder_dataset
+from tests.support.processes import eventually
 from tierline.s3.file_messages import (
     Describe,
     Link,
+    Locks,
     MakeFolder,
     MakeLink,
     Remove,
@@ -20,20 +22,39 @@ from tierline.s3.file_messages import (
     Stat,
     Volume,
 )
+from tierline.store.locks import Hold, Lock
 
 CACHED = {"access": "ReadWrite", "maxStaleness": "1h"}
 
 
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
-    return tmp_path_factory.mktemp("origin")
+    (folder := tmp_path_factory.mktemp("origin") / "inner").mkdir()
+    return folder
 
 
-@pytest.fixture(scope="module", params=["s3", "folder"])
-def volume(request, shared_stack, shared_lake, root):
-    dataset = shared_lake.dataset(**CACHED) if request.param == "s3" else folder_dataset(root, **CACHED)
-    name = add_dataset(shared_stack, dataset)
-    return [FileClient(slave, name) for slave in shared_stack.slaves], request.param
+@pytest.fixture(scope="module")
+def clients(shared_stack, shared_lake, root):
+    """For each slave, by Dataset. `all-s3` and `all-folder` have the other two in their folder `inner`."""
+    for role in shared_stack.roles:
+        if not role.running:
+            role.start()
+    datasets = {
+        "s3": shared_lake.dataset("inner/", **CACHED),
+        "all-s3": shared_lake.dataset(**CACHED),
+        "folder": folder_dataset(root, **CACHED),
+        "all-folder": folder_dataset(root.parent, **CACHED),
+    }
+    shared_stack.configure(datasets=datasets)
+    clients = {name: [FileClient(slave, name) for slave in shared_stack.slaves] for name in datasets}
+    eventually(lambda: not any(client.refusal(Describe()) for client in clients["all-folder"]))
+    wait_for_leases(shared_stack)
+    return clients
+
+
+@pytest.fixture(params=["s3", "folder"])
+def volume(request, clients):
+    return clients[request.param], request.param
 
 
 @pytest.fixture
@@ -50,9 +71,10 @@ def test_files_folders_and_links(volume, top):
     assert there(Stat(f"{top}/file")).size == 4
     here(SetStat(f"{top}/file", 0o600, 1_234_567_890_123_456_789))
     here(MakeLink(f"{top}/link", "file"))
+    here(SetStat(top, mtime_ns=10**18, folder=True))
 
     folder, file, link = (there(Stat(top + name)) for name in ("", "/file", "/link"))
-    assert folder.kind == "folder"
+    assert (folder.kind, folder.mode, folder.mtime_ns) == ("folder", 0o700, 10**18)
     assert (file.mode, file.mtime_ns) == (0o600, 1_234_567_890_123_456_789)
     assert (link.kind, link.target) == ("link", "file")
     assert list(there.names(top, limit=1)) == [f"{top}/file", f"{top}/link"]
@@ -94,6 +116,88 @@ def test_one_of_those_who_race_gets_a_name(volume, top):
         with ThreadPoolExecutor(3) as threads:
             outcomes = list(threads.map(FileClient.refusal, clients, map(change, "abc")))
         assert sorted(outcomes, key=str) == ["FileExists", "FileExists", None]
+
+
+def test_a_lock_holds_on_every_node_and_through_every_dataset(volume, clients, top):
+    (here, _, _), kind = volume
+    outer = clients[f"all-{kind}"][1]
+    ours, theirs = Lock(top, 1, exclusive=True), Lock(f"inner/{top}", 1, exclusive=False)
+    # An earlier test may have restarted the master.
+    eventually(lambda: here(Locks(Hold(top, 1, wanted=ours))).state == "granted")
+
+    refused = outer(Locks(Hold(f"{top}-2", 1, wanted=theirs)))
+    assert (refused.state, refused.conflict.key) == ("conflict", theirs.key)
+    here(Locks(Hold(top, 2)))
+    assert outer(Locks(Hold(f"{top}-2", 2, wanted=theirs))).state == "granted"
+
+
+def test_a_change_is_seen_through_a_dataset_around_it(volume, clients, top):
+    (here, _, _), kind = volume
+    outer = clients[f"all-{kind}"][1]
+    for body in (b"one", b"two"):
+        here.put(top, body)
+        assert outer.get(f"inner/{top}") == body
+
+
+def test_a_rename_on_s3_moves_no_bytes_and_keeps_the_class(clients, shared_lake, top):
+    here, place = clients["s3"][0], {"Bucket": shared_lake.bucket, "Key": f"inner/{top}/blob"}
+    shared_lake.client.put_object(**place, Body=content(MIB), StorageClass="STANDARD_IA", ContentType="a/b")
+    before = shared_lake.link.body_bytes
+
+    here(SetStat(f"{top}/blob", 0o600))
+    here(Link(f"{top}/blob", f"{top}/twin"))
+    here(Rename(f"{top}/twin", f"{top}/model"))
+
+    head = shared_lake.client.head_object(**place | {"Key": f"inner/{top}/model"})
+    assert (head["StorageClass"], head["ContentType"], head["Metadata"]["mode"]) == ("STANDARD_IA", "a/b", "33152")
+    assert (shared_lake.get(f"inner/{top}/model"), shared_lake.link.body_bytes) == (content(MIB), before)
+
+
+def test_a_warm_path_on_s3_costs_the_origin_nothing_and_a_new_folder_hides_a_file(clients, shared_lake, top):
+    here, there, _ = clients["s3"]
+    shared_lake.put(f"inner/{top}/a", b"file")
+    assert [here(Stat(key)).kind for key in (top, f"{top}/a")] == ["folder", "file"]
+    before = len(shared_lake.link.requests)
+    assert [here(Stat(key)).kind for key in (top, f"{top}/a")] == ["folder", "file"]
+    assert shared_lake.link.requests[before:] == []
+
+    there(Remove(f"{top}/a"))
+    there.put(f"{top}/a/b", b"")
+    assert here(Stat(f"{top}/a")).kind == "folder"
+
+
+def test_a_file_system_renames_a_folder_and_links_a_file_itself(clients, root, top):
+    here, there, _ = clients["folder"]
+    outer = clients["all-folder"][2]
+    for name in ("old", "new"):
+        here.put(f"{top}/{name}/weights", name.encode())
+        assert there.get(f"{top}/{name}/weights") == outer.get(f"inner/{top}/{name}/weights") == name.encode()
+    (root / top / "new").chmod(0o700)
+    inode = (root / top / "new/weights").stat().st_ino
+
+    assert here.refusal(Rename(f"{top}/new", f"{top}/old", folder=True)) == "NotEmpty"
+    here(Rename(f"{top}/old", f"{top}/older", folder=True))
+    here(Rename(f"{top}/new", f"{top}/old", folder=True))
+    here(Link(f"{top}/old/weights", f"{top}/twin"))
+
+    assert there.get(f"{top}/old/weights") == outer.get(f"inner/{top}/old/weights") == b"new"
+    assert there(Stat(f"{top}/old")).mode == 0o700
+    assert (root / top / "twin").stat().st_ino == inode
+    assert sorted(path.name for path in (root / top).rglob("*")) == ["old", "older", "twin", "weights", "weights"]
+
+
+def test_a_link_on_a_file_system_shows_each_write_and_goes_alone(clients, shared_stack, root, top):
+    here, there, _ = clients["folder"]
+    here.put(f"{top}/run7/log", b"one")
+    here(MakeLink(f"{top}/latest", "run7"))
+    load(shared_stack.slaves[1], "folder", f"{top}/latest/log")
+
+    for key, body in (("run7/log", b"two"), ("latest/log", b"three")):
+        here.put(f"{top}/{key}", body)
+        assert there.get(f"{top}/latest/log") == there.get(f"{top}/run7/log") == body
+    assert there.names(top) == {f"{top}/latest": "link", f"{top}/run7": "folder"}
+    here(Remove(f"{top}/latest"))
+    assert [path.name for path in (root / top).rglob("*")] == ["run7", "log"]
 
 
 @pytest.mark.parametrize(

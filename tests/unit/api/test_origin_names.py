@@ -48,12 +48,6 @@ def test_an_input_outside_the_datasets_is_refused(url, why):
         NAMES.resolve(Input.parse(url))
 
 
-def test_an_object_has_a_name_in_each_dataset_that_covers_it():
-    assert NAMES.aliases("eu", "b") == [("sales", "eu/b")]
-    assert NAMES.aliases("sales", "eu/b") == [("eu", "b")]
-    assert NAMES.aliases("sales", "a") == NAMES.aliases("sales", "eu/") == []
-
-
 def test_two_endpoints_clash_only_where_their_prefixes_overlap():
     apart = {"one": spec("a/"), "two": spec("b/", "https://other")}
     assert OriginNames.of(apart).conflict("lake") is None
@@ -89,8 +83,3 @@ SAME = {
 @pytest.mark.parametrize(("pods", "datasets"), SAME)
 def test_which_endpoints_are_the_pods_upstream(pods, datasets):
     assert same_server(pods, datasets, "team") == SAME[pods, datasets]
-
-
-def test_datasets_that_spell_one_service_differently_cover_the_same_objects():
-    specs = {"all": spec("", "http://store"), "part": spec("a/", "http://store.team.svc.cluster.local")}
-    assert OriginNames.of(specs, "team").aliases("part", "key") == [("all", "a/key")]

@@ -3,8 +3,8 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
+from tierline.burstbuffer.places import Places
 from tierline.messages.locks import HOLD
-from tierline.origin import location_of
 from tierline.runtime.daemon import Daemon
 from tierline.s3.backend import Bucket
 from tierline.s3.file_messages import (
@@ -27,7 +27,7 @@ from tierline.slave.files.links import LinkedBucket
 from tierline.slave.files.native import NativeFiles
 from tierline.slave.files.objects import ObjectFiles
 from tierline.slave.s3_backend import CacheBackend, CachedBucket
-from tierline.store.errors import AccessDenied, InvalidArgument
+from tierline.store.errors import AccessDenied, InvalidArgument, SlowDown
 from tierline.store.files import MAX_TARGET, Entry, NotPermitted
 from tierline.store.locks import Held, Hold, Lock
 
@@ -44,6 +44,8 @@ class FileCalls:
         _check(request)
         objects = ObjectFiles(bucket, lambda key: self._route(name, bucket, key))
         files = NativeFiles(bucket, objects) if isinstance(bucket, LinkedBucket) else objects
+        if isinstance(bucket, LinkedBucket):  # its own calls would go past a pool that this slave has not heard of
+            await self._backend.lease.routing.check(bucket.dataset.name)
         is_native, folder = isinstance(files, NativeFiles), request.key + "/" if request.key else ""
         if isinstance(request, Describe):
             return Volume(self._is_writable(name, bucket, folder), is_native, self._is_buffered(name, bucket, folder))
@@ -62,12 +64,16 @@ class FileCalls:
 
     async def _hold(self, name: str, bucket: Bucket, hold: Hold) -> Held:
         def placed(lock: Lock) -> Lock:
+            """Named by where the file lies, so that it holds through every Dataset."""
             check_key_length(lock.key)
             if lock.family == "write" or lock.start >= lock.stop:
                 raise InvalidArgument("a lock must be of flock or fcntl, and cover at least one byte")
             routed = self._route(name, bucket, lock.key)
-            place, key = (location_of(routed[0].config).rstrip("/"), routed[1]) if routed else (name, lock.key)
-            return replace(lock, key=f"{place}/{key}")
+            if not routed:
+                return replace(lock, key=f"{name}/{lock.key}")
+            if not (place := Places.of(self._daemon.config.current).by_dataset.get(routed[0].name)):
+                raise SlowDown(f"the Dataset {routed[0].name} has just changed; try again")
+            return replace(lock, key=f"{place.store}/{place.prefix}{routed[1]}")
 
         asked = replace(hold, locks=list(map(placed, hold.locks)), wanted=hold.wanted and placed(hold.wanted))
         held = await self._daemon.client.call(self._daemon.config.current.master, HOLD, asked, _LOCK_SECONDS)

@@ -48,7 +48,7 @@ class LinkedBucket(CachedBucket):
 
     async def delete(self, key: str) -> None:
         pool = self.dataset.pool
-        is_link = await self._unless_away(self._files.deletes_a_link(key), False) if pool else False
+        is_link = await self.unless_away(self.origin.deletes_a_link(key), False) if pool else False
         await super().delete(key)
         if pool and is_link:  # a write that took the delete's place in the pool would go through the link
             await pool.settle(key)
@@ -71,13 +71,13 @@ class LinkedBucket(CachedBucket):
         await super().abort_upload(await self._real(key), upload)
 
     @property
-    def _files(self) -> FileOrigin:
+    def origin(self) -> FileOrigin:
         return cast(FileOrigin, self.dataset.origin)
 
     async def _real(self, key: str) -> str:
-        return await self._unless_away(self._files.real_key(key), key)
+        return await self.unless_away(self.origin.real_key(key), key)
 
-    async def _unless_away(self, question: Awaitable[T], otherwise: T) -> T:
+    async def unless_away(self, question: Awaitable[T], otherwise: T) -> T:
         """An origin that hangs or is down must not stop a pool."""
         if not self.dataset.pool:
             return await question

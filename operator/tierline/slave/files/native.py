@@ -5,11 +5,9 @@ import stat
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import cast
 
 from msgspec.structs import replace
 
-from tierline.origin.files import FileOrigin
 from tierline.s3.file_messages import (
     AnyChange,
     Link,
@@ -24,8 +22,8 @@ from tierline.s3.file_messages import (
 )
 from tierline.slave.dataset import EVERY_KEY
 from tierline.slave.files.attempts import Progress
+from tierline.slave.files.links import LinkedBucket
 from tierline.slave.files.objects import ObjectFiles, entries_of
-from tierline.slave.s3_backend import CachedBucket
 from tierline.store import ObjectInfo
 from tierline.store.errors import NoSuchKey
 from tierline.store.files import Entries, Entry, NotAFolder, entry_of
@@ -34,10 +32,9 @@ _SET_ID = stat.S_ISUID | stat.S_ISGID
 
 
 class NativeFiles:
-    def __init__(self, bucket: CachedBucket, objects: ObjectFiles) -> None:
+    def __init__(self, bucket: LinkedBucket, objects: ObjectFiles) -> None:
         self._bucket, self._objects, self._dataset = bucket, objects, bucket.dataset
-        self._origin = cast(FileOrigin, bucket.dataset.origin)
-        self._native = self._origin.native
+        self._origin, self._native = bucket.origin, bucket.origin.native
 
     async def stat(self, ask: Stat) -> Entry:
         """It is never cached, since a change of mode leaves no trace in a version."""
@@ -156,11 +153,13 @@ class NativeFiles:
         pool = self._dataset.pool
         assert pool
         pending = await pool.has_record(key)
-        stored = await self._stored(key)
         if pending:
             with suppress(NoSuchKey):
                 entry = replace(entry_of(await pool.head(key)), kind="file")
-                return replace(entry, mode=stored.mode) if entry.mode is None and stored else entry
+                if entry.mode is None and (old := await self._bucket.unless_away(self._stored(key), None)):
+                    return replace(entry, mode=old.mode)  # the flush will keep it
+                return entry
+        stored = await self._stored(key)
         if stored and (stored.kind == "folder" or not pending):
             return stored
         return await self._objects.stat(Stat(key, "folder", fresh=True))

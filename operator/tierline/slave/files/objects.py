@@ -21,7 +21,7 @@ from tierline.s3.file_messages import (
     SetStat,
     Stat,
 )
-from tierline.s3.headers import attributes_in
+from tierline.s3.headers import STORAGE_CLASS, attributes_in
 from tierline.s3.limits import MAX_KEY
 from tierline.s3.reads import on_newest_version
 from tierline.s3.wants import CURRENT, Want
@@ -30,6 +30,7 @@ from tierline.slave.files.attempts import Progress
 from tierline.store import ALWAYS, Attributes, Condition, ObjectInfo, Page, body_of
 from tierline.store.errors import NoSuchKey, PreconditionFailed, VersionChanged
 from tierline.store.files import (
+    FOLDER_TYPE,
     MARK,
     CrossDevice,
     Entries,
@@ -63,7 +64,8 @@ class ObjectFiles:
             return head
 
         try:
-            if ask.expect == "file" and (entry := await look_for_file()):
+            is_file = ask.expect == "file" or (not ask.expect and await self._is_in_pool(key))
+            if is_file and (entry := await look_for_file()):
                 return entry
             first, cached = await self._first(key, ask.fresh, None if ask.expect == "folder" else look_for_file)
             if not first and (entry := await look_for_file()):
@@ -82,7 +84,8 @@ class ObjectFiles:
 
     async def list(self, ask: List) -> Entries:
         prefix = ask.key + "/" if ask.key else ""
-        return entries_of(await self._bucket.list_page(prefix, "/", ask.after, ask.limit), prefix)
+        # SeaweedFS ends a listing of one name at the folder's marker.
+        return entries_of(await self._bucket.list_page(prefix, "/", ask.after, max(ask.limit, 2)), prefix)
 
     async def change(self, ask: AnyChange, progress: Progress) -> Entry | None:
         match ask:
@@ -92,7 +95,7 @@ class ObjectFiles:
                 return await on_newest_version(lambda: self._set_file(ask))
             case MakeFolder():
                 await progress.once("free", lambda: self._check_free(ask.key))
-                attributes = with_stat({}, None if ask.mode is None else stat.S_IFDIR | ask.mode, None)
+                attributes = with_stat(FOLDER_TYPE, None if ask.mode is None else stat.S_IFDIR | ask.mode, None)
                 return entry_of(await self._make_marker(ask, attributes))
             case RemoveFolder():
                 await progress.once("empty", lambda: self._check_empty(ask.key))
@@ -118,6 +121,11 @@ class ObjectFiles:
             return await look_up(self._bucket, key, want)
         except NoSuchKey:
             return None
+
+    async def _is_in_pool(self, key: str) -> bool:
+        """What a pool holds must be found while the origin is away."""
+        routed = self._route(key)
+        return bool(routed and routed[0].pool and await routed[0].pool.has_record(routed[1]))
 
     async def _existing(self, key: str) -> ObjectInfo:
         return await look_up(self._bucket, key, _FRESH)
@@ -259,8 +267,13 @@ async def _first_objects(bucket: Bucket, prefix: str, count: int) -> list[Object
 
 
 def _restated(info: ObjectInfo | None, kind: int, mode: int | None, mtime_ns: int | None) -> Attributes:
-    """A copy is stamped with the present, so the time that the object had is written out."""
-    attributes = attributes_in(info.attributes.items()) if info else {}
+    """A copy would get the present time and the default class, so those that the object had are written out."""
+    old = info.attributes if info else {}
+    attributes = attributes_in(old.items())
+    if kind == stat.S_IFDIR:
+        attributes |= FOLDER_TYPE
+    elif STORAGE_CLASS in old:
+        attributes[STORAGE_CLASS] = old[STORAGE_CLASS]
     if mtime_ns is None and info:
         mtime_ns = entry_of(info).mtime_ns
-    return with_stat(attributes, mode_in(attributes) if mode is None else kind | mode, mtime_ns)
+    return with_stat(attributes, mode_in(old) if mode is None else kind | mode, mtime_ns)
