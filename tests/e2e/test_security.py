@@ -108,11 +108,13 @@ def test_only_a_teams_own_key_opens_its_ports(owner, neighbour):
 
     memcached = f"""
         import socket
+        from tierline.rpc.tls import client_context
         try:
             server = socket.create_connection(({shard!r}, 11211), timeout=10)
         except TimeoutError:
             print("dropped by the NetworkPolicy")
         else:
+            server = client_context({owner.key!r}, "memcached").wrap_socket(server)
             server.sendall(b"get anything\\r\\n")
             print(server.recv(100).decode())
     """

@@ -126,6 +126,13 @@ def test_a_cluster_that_picks_users_and_the_daemons_values_reach_every_pod():
             assert (values.cluster_picks_user, values.resources.limits) == (True, {"cpu": "2"})
 
 
+@pytest.mark.parametrize(("value", "encrypted"), [("null", True), ("true", True), ("false", False)])
+def test_only_an_explicit_false_turns_encryption_off(value, encrypted):
+    arguments = pod(render(f"--set=encryption={value}"), "Deployment", "operator")["containers"][0]["args"]
+    flags = dict(flag.split("=", 1) for flag in arguments[1:])
+    assert DaemonValues.model_validate_json(flags["--daemons"]).of_namespace("team").encryption == encrypted
+
+
 def test_by_default_no_daemon_preempts():
     objects = render("--set=mount.enabled=true")
     flags = dict(flag.split("=", 1) for flag in pod(objects, "Deployment", "operator")["containers"][0]["args"][1:])

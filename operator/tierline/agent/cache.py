@@ -1,4 +1,4 @@
-"""The namespace's cache, through whichever slave its Service leads to."""
+"""The namespace's cache, through the slave of the pod's node, or else through any."""
 
 import logging
 import threading
@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from tierline.agent.client import WRITE_SECONDS, Client, Unreachable
 from tierline.agent.daemons import Daemon
+from tierline.agent.dialer import dial_for
 from tierline.agent.messages import Request, Response
 from tierline.agent.settings import Settings
 from tierline.agent.signing import send_signed
@@ -42,7 +43,7 @@ class Cache:
     def __init__(self, settings: Settings, upstream: Upstream) -> None:
         # Whether a slave answered when the table was last asked for.
         self.answers = False
-        self.client, self._keys = Client(settings.endpoint), settings.keys
+        self.client, self._keys = Client(settings.endpoint, dial=dial_for(settings)), settings.keys
         self.signer, self._upstream = Signer(self._keys, _REGION, self.client.host), upstream
         self._slave, self.master, self.prefetcher = (
             Daemon(address, self._keys.secret) for address in (settings.slave, settings.master, settings.prefetcher)

@@ -10,7 +10,7 @@ from contextlib import suppress
 from tierline.agent.messages import READS, Response
 from tierline.blocking_http.bodies import Body, BodyBroke, Content, send
 from tierline.blocking_http.connection import BadMessage, ReplyHead, Wire, are_header_lines, framing
-from tierline.blocking_http.pool import CONNECT_SECONDS, Pool
+from tierline.blocking_http.pool import CONNECT_SECONDS, Dial, Pool
 from tierline.store.errors import ServiceUnavailable
 
 # Shorter than servers keep an idle connection, so that a write seldom meets one as it closes.
@@ -25,8 +25,14 @@ class Unreachable(ServiceUnavailable, status=503, code="ServiceUnavailable"):
 
 
 class Client:
-    def __init__(self, url: str, proxy: str = "", tls: Callable[[], ssl.SSLContext] = ssl.create_default_context):
-        self.pool = Pool(url, _IDLE_SECONDS, proxy, tls)
+    def __init__(
+        self,
+        url: str,
+        proxy: str = "",
+        tls: Callable[[], ssl.SSLContext] = ssl.create_default_context,
+        dial: Dial | None = None,
+    ):
+        self.pool = Pool(url, _IDLE_SECONDS, proxy, tls, dial)
         self.host, self.base = self.pool.host, self.pool.base
 
     def request(

@@ -27,6 +27,10 @@ class Daemon:
             raise Unreachable(f"what answered {method.name} with HTTP {reply.status} is not Tierline's") from None
         raise StoreError.of(failure.code, reply.status, failure.message)
 
+    def close(self) -> None:
+        if self._client:
+            self._client.pool.clear()
+
     def send(self, name: str, message: bytes, timeout: int) -> Response:
         if not self._client:
             raise Unreachable(f"the agent has no address for {name}")

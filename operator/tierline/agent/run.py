@@ -58,7 +58,8 @@ def _settings_of(environment: Environment, options: Options) -> Settings:
         raise ValueError(f"--routes is not a table: {error}") from None
     slave = options.slave_rpc or join_address(urlsplit(endpoint).hostname or "", RPC_PORT)
     others = environment.get("TIERLINE_MASTER"), environment.get("TIERLINE_PREFETCHER")
-    return Settings(endpoint, Keys(key_id, key), slave, *others, frozenset(options.datasets), routes, options.state)
+    keys, node = Keys(key_id, key), environment.get("TIERLINE_NODE")
+    return Settings(endpoint, keys, slave, *others, frozenset(options.datasets), routes, options.state, node)
 
 
 @contextmanager

@@ -20,3 +20,5 @@ class Settings:
     first_routes: Routes
     # A folder that outlasts the process.
     state: Path | None
+    # The pod's, and empty outside one.
+    node: str = ""

@@ -19,15 +19,23 @@ _LIFE_SECONDS = 60
 # No server gives up on a connection so soon, and so none has left a word of parting on it.
 _FRESH_SECONDS = 0.5
 
+# Makes a connection in the pool's place, with the arguments of `Pool.connect`. The URL then gives only the Host header.
+Dial = Callable[[float, float], socket.socket]
+
 
 class Pool:
     """Threads share it without a lock: each step on the deque is atomic, and whoever pops a connection owns it."""
 
     def __init__(
-        self, url: str, idle: float, proxy: str = "", tls: Callable[[], ssl.SSLContext] = ssl.create_default_context
+        self,
+        url: str,
+        idle: float,
+        proxy: str = "",
+        tls: Callable[[], ssl.SSLContext] = ssl.create_default_context,
+        dial: Dial | None = None,
     ) -> None:
         """A connection is given up after `idle` seconds without a request."""
-        self._url, self._idle, self._tls = urlsplit(url), idle, tls
+        self._url, self._idle, self._tls, self._dial = urlsplit(url), idle, tls, dial
         if self._url.scheme not in ("http", "https") or not self._url.hostname or self._url.username:
             raise ValueError("an endpoint must be http://HOST[:PORT] or https://HOST[:PORT]")
         self.host = self._url.netloc.removesuffix(":443" if self._url.scheme == "https" else ":80").encode()
@@ -73,6 +81,8 @@ class Pool:
     def connect(self, seconds: float = CONNECT_SECONDS, patience: float = _HANDSHAKE_SECONDS) -> Wire:
         """`seconds` is for the network, and `patience` for the server's part of a handshake."""
         patience = min(patience, _HANDSHAKE_SECONDS)
+        if self._dial:
+            return Wire(self._dial(seconds, patience))
         sock = socket.create_connection(self._address, seconds)
         if self._url.scheme == "http":
             return Wire(sock)

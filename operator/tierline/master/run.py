@@ -27,6 +27,7 @@ from tierline.master.state import CacheState
 from tierline.master.trace import ReadTrace
 from tierline.messages import master
 from tierline.messages.locks import HOLD
+from tierline.messages.own_node import SLAVE_OF
 from tierline.messages.part_digests import KEEP, RECALL, DigestTable
 from tierline.messages.places import ATTACH, MASTER_CLAIMS, Attach, Place
 from tierline.messages.slave import FORGET, Forget
@@ -73,6 +74,7 @@ class Master(Collector):
         server.on_call(master.PUSH_PODS, self._push_pods)
         server.on_call(master.LOCATE, self._locate)
         server.on_call(master.WHERE, self._where)
+        server.on_call(SLAVE_OF, self._slave_of)
         server.on_call(master.EVICT, self._evict)
         server.on_call(master.STATUS, self._status)
         server.on_call(master.AGENT_REPORT, self._agent_report)
@@ -171,6 +173,10 @@ class Master(Collector):
     async def _locate(self, request: master.Locate) -> master.Locations:
         return master.Locations(await Locator(self.state, self._slave, request).answer(), status.slaves(self.state))
 
+    async def _slave_of(self, name: str) -> str:
+        node = self.state.nodes.get(name)
+        return node.address if node and node.responsive else ""
+
     async def _where(self, request: master.Versions) -> master.VersionLocations:
         entries = [self.state.catalog.exact(version) for version in request.versions]
         for entry in filter(None, entries):
@@ -215,6 +221,7 @@ class Master(Collector):
             prefetched=totals.prefetched,
             jobs=totals.jobs.recent(),
             pods={uid: totals.pods[uid] for uid in query.pods if uid in totals.pods},
+            strays=state.strays.recent(),
             syncing=time.monotonic() < self._settled or any(node.syncing for node in state.nodes.values()),
         )
 

@@ -16,6 +16,7 @@ from tierline.master.lookup import Directory
 from tierline.master.memory_limit import ObjectLimit
 from tierline.master.nodes import Node
 from tierline.master.pods import PodTable
+from tierline.master.strays import Strays
 from tierline.master.traffic import TrafficTotals
 from tierline.messages.config import Config
 from tierline.messages.master import (
@@ -51,6 +52,7 @@ class CacheState:
         self._directory = Directory(self.catalog, self.usage, self.evictor)
         self._hints = HintPages(self.catalog)
         self.totals = TrafficTotals(self.pods)
+        self.strays = Strays(self.pods)
         self.nodes: dict[str, Node] = {}
         # Each is called with every read that a slave reports.
         self.read_listeners: list[Callable[[Read], None]] = []
@@ -246,7 +248,7 @@ class CacheState:
                 slower.spares.setdefault(entry, False)
 
     def _read(self, node: Node, read: Read) -> None:
-        self.totals.add_read(node.name, read)
+        self.totals.add_read(node.name, self.strays.as_seen_by_reader(node.name, read))
         if not read.version.size or read.version.bucket not in self.config.datasets:
             return
         for listener in self.read_listeners:

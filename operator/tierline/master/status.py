@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from msgspec.structs import asdict
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from tierline.master.catalog import DatasetIndex
@@ -74,6 +75,12 @@ def cache_metrics(state: CacheState) -> Iterator[Metric]:
         ("promoted", "Bytes copied into a tier from a slower one."),
     ):
         yield _family(CounterMetricFamily, f"master_{name}_bytes", text, "tier", by_tier, name)
+    text = "Bytes read. Local ones came from a tier of the reader's node."
+    reads = CounterMetricFamily("tierline_master_read_bytes", text, labels=["dataset", "source"])
+    for name, dataset in by_dataset.items():
+        for source, size in (asdict(dataset.traffic) | {"local": sum(dataset.traffic.local.values())}).items():
+            reads.add_metric([name, source], size)
+    yield reads
 
 
 def job_metrics(jobs: Sequence[JobStatus]) -> Iterator[Metric]:

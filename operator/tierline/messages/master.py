@@ -455,7 +455,7 @@ EVICT = Call("master.evict", Evict, Evicted)
 
 
 class Traffic(Struct):
-    """Bytes sent to readers, by source, since the master started. `local` is by tier, on the serving node."""
+    """Bytes sent to readers, by source, since the master started. `local` is by tier, on the reader's node."""
 
     local: dict[str, int] = {}
     peer: int = 0
@@ -553,6 +553,8 @@ class Status(Struct, frozen=True):
     # The 50 that read last, newest first.
     jobs: list[JobStatus] = []
     pods: dict[str, Traffic] = {}
+    # UIDs of the pods that have lately read from the slave of a node other than their own.
+    strays: list[str] = []
     # The master has just started or a slave is still reporting, so the figures may be too low.
     syncing: bool = False
 

@@ -72,6 +72,8 @@ class Connection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        # TLS cannot close one direction alone.
+        self._half_closes = self._transport.can_write_eof()
         context = self._context
         self._reply_writer = ReplyWriter(self._transport, context.metrics)
         context.connections.add(self)
@@ -98,7 +100,7 @@ class Connection(asyncio.Protocol):
     def eof_received(self) -> bool:
         self._input_ended = True
         self._stop_input(IncompleteBody("the client left before the end of its body"))
-        return self._task is not None
+        return self._task is not None and self._half_closes
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._lost = True
@@ -289,7 +291,8 @@ class Connection(asyncio.Protocol):
         if self._input_ended or len(self._context.connections) > self._context.timeouts.connections + 256:
             self._transport.close()
         elif not self._transport.is_closing():
-            self._transport.write_eof()
+            if self._half_closes:
+                self._transport.write_eof()
             self._transport.resume_reading()
 
 

@@ -6,6 +6,7 @@ import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from email.utils import formatdate
+from functools import partial
 
 from prometheus_client import REGISTRY
 
@@ -25,19 +26,23 @@ async def serve_s3(
     timeouts: Timeouts | None = None,
     notes: UploadNotes | None = None,
     files: Files | None = None,
-) -> AsyncIterator[None]:
-    """Serve for the length of the block. Leaving it lets the requests under way finish."""
+) -> AsyncIterator[Callable[[], Connection]]:
+    """Serve for the length of the block. Leaving it lets the requests under way finish.
+
+    It yields what serves a connection that was accepted elsewhere.
+    """
     timeouts = timeouts or Timeouts()
     _allow_open_files(4 * timeouts.connections)
     connections: set[Connection] = set()
     context = ServerContext(
         Router(backend, ready, timeouts, notes or UploadNotes(), files), timeouts, connections, Metrics(connections)
     )
-    server = await asyncio.get_running_loop().create_server(lambda: Connection(context), sock=listener, backlog=1024)
+    connection = partial(Connection, context)
+    server = await asyncio.get_running_loop().create_server(connection, sock=listener, backlog=1024)
     clock = asyncio.create_task(_keep_time(context))
     try:
         REGISTRY.register(context.metrics)
-        yield
+        yield connection
     finally:
         server.close()
         try:

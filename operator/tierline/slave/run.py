@@ -14,6 +14,7 @@ from tierline.slave.agent_handlers import AgentHandlers
 from tierline.slave.assembly import Slave
 from tierline.slave.files.calls import FileCalls
 from tierline.slave.metrics import Metrics
+from tierline.slave.own_node import welcome_agents
 from tierline.slave.pinned_names import PinnedNames
 from tierline.slave.rpc_handlers import RpcHandlers
 from tierline.slave.tiers.node_disk import NodeDisk
@@ -45,8 +46,9 @@ async def run_slave(
             slave.running(),
             serve_s3(
                 PinnedNames(slave.backend), listener, lambda: daemon.server.ready, notes=slave.notes, files=files.answer
-            ),
+            ) as connection,
         ):
+            welcome_agents(daemon, listener, connection)
             yield slave
             if any(name in tiers for name in daemon.config.current.growing):
                 await _hand_over(daemon, slave)

@@ -311,3 +311,21 @@ def test_no_cluster_is_one_line(tmp_path, monkeypatch, text, words):
     [line] = done.stderr.splitlines()
     assert (done.returncode, done.stdout) == (1, "")
     assert words in line
+
+
+STRAYS = {
+    "on a node with no slave": ({"nodeName": "n2"}, "CacheTier's nodeSelector"),
+    "with an agent": ({"nodeName": "n1", "initContainers": [{"name": "tierline-agent", "args": []}]}, "logs POD"),
+    "with none": ({"nodeName": "n1"}, "set inject: agent"),
+}
+
+
+@pytest.mark.parametrize(("spec", "fix"), STRAYS.values(), ids=list(STRAYS))
+def test_doctor_names_the_running_pods_that_read_from_another_nodes_slave(spec, fix):
+    pods = [pod(name, **spec) for name in ("ended", "near", "far")]
+    for one in pods:
+        one["metadata"]["uid"] = one["metadata"]["name"]
+    pods[0]["status"]["phase"] = "Succeeded"
+    found = warnings(pods=pods, cache=master.Status(CACHE.slaves, {}, {}, strays=["ended", "far"]))
+    assert list(found) == ["Pod far"]
+    assert fix in found["Pod far"]

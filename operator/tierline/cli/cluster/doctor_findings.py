@@ -9,6 +9,7 @@ from tierline.api.profile import SchedulingProfileSpec
 from tierline.api.status import Reason
 from tierline.cli.cluster.doctor_answers import surprises
 from tierline.cli.cluster.doctor_facts import Facts, has_ended
+from tierline.cli.cluster.doctor_strays import strays
 from tierline.cli.cluster.overview import readiness
 from tierline.controller.pods.variables import POD_UID
 from tierline.controller.status.obstacles import FIX, refusal_of
@@ -196,7 +197,7 @@ def _workloads(facts: Facts) -> Iterator[Finding]:
 
 def _answers(facts: Facts) -> Iterator[Finding]:
     found: dict[tuple[str, str], list[Manifest]] = {}
-    for item, message, fix in surprises(facts):
+    for item, message, fix in (*surprises(facts), *strays(facts)):
         found.setdefault((message, fix), []).append(item)
     for (message, fix), items in found.items():
         yield Finding("warning", _subject(items), message, fix)
