@@ -10,6 +10,7 @@ from tierline.s3.file_messages import FileRequest
 from tierline.s3.tagging import Tags
 from tierline.s3.wants import Want
 from tierline.store import Attributes, Chunk, Condition, FullStore, ObjectInfo, Part
+from tierline.store.loans import Lending
 
 
 class Bucket(FullStore, Protocol):
@@ -31,8 +32,18 @@ class Caches(Protocol):
         """As `head`. With `to_read` the caller goes on to read the whole object, so one request may do for both."""
 
 
+@runtime_checkable
+class Lends(Protocol):
+    def lend(self, info: ObjectInfo, start: int, stop: int) -> Lending:
+        """As `read`, for a reader with a socket."""
+
+
 async def look_up(bucket: Bucket, key: str, want: Want, to_read: bool = False) -> ObjectInfo:
     return await (bucket.look_up(key, want, to_read) if isinstance(bucket, Caches) else bucket.head(key))
+
+
+def lend(bucket: Bucket, info: ObjectInfo, start: int, stop: int) -> Lending:
+    return bucket.lend(info, start, stop) if isinstance(bucket, Lends) else bucket.read(info, start, stop)
 
 
 class OriginObject(Protocol):

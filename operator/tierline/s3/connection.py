@@ -170,7 +170,7 @@ class Connection(asyncio.Protocol):
         """Called each second, to drop a client that has kept the endpoint waiting for too long."""
         if self._lost:
             return
-        unsent, timeouts = self._transport.get_write_buffer_size(), self._context.timeouts
+        unsent, timeouts = self._reply_writer.unsent, self._context.timeouts
         working = self._task and not unsent and not (self._request_buffer and self._request_buffer.waiting)
         self._waited = 0 if working or unsent != self._unsent else self._waited + 1
         self._unsent = unsent

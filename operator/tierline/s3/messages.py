@@ -1,6 +1,6 @@
 """A request and a reply, as the connection and the operations hand them to each other."""
 
-from collections.abc import AsyncGenerator, AsyncIterable, Sequence
+from collections.abc import AsyncIterable, Sequence
 from urllib.parse import unquote_to_bytes
 
 from msgspec import Struct
@@ -9,6 +9,7 @@ from tierline.s3.errors import InvalidRequest
 from tierline.s3.limits import MAX_KEY
 from tierline.store import Chunk, StoreError
 from tierline.store.errors import InvalidArgument
+from tierline.store.loans import Lending
 
 # Names are in lower case; repeated ones are joined by commas.
 Headers = dict[bytes, bytes]
@@ -48,7 +49,7 @@ class Reply(Struct):
     headers: bytes = b""
     length: int | None = 0
     chunks: Sequence[Chunk] = ()
-    rest: AsyncGenerator[Chunk, None] | None = None
+    rest: Lending | None = None
 
 
 def header_line(name: str, value: str) -> bytes:

@@ -1,11 +1,11 @@
 """GetObject, HeadObject and GetObjectTagging."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from email.utils import formatdate
 from functools import lru_cache
 from typing import TypeVar
 
-from tierline.s3.backend import Bucket, at_origin, look_up, version_at_origin
+from tierline.s3.backend import Bucket, at_origin, lend, look_up, version_at_origin
 from tierline.s3.checksums import checksum_lines
 from tierline.s3.completion import part_number
 from tierline.s3.context import Call
@@ -18,10 +18,12 @@ from tierline.s3.wants import want_of
 from tierline.s3.xml_documents import error_reply, printable, xml_reply
 from tierline.store import Attributes, Chunk, ObjectInfo, StoreError
 from tierline.store.errors import PreconditionFailed, VersionChanged
+from tierline.store.loans import Lending, Loan
 
 OVERRIDES = {f"response-{name}": name for name in STANDARD_ATTRIBUTES}
 # Larger replies are streamed, so that a slow reader holds little memory.
 MAX_IMMEDIATE = 1024 * 1024
+_FIRST_CHUNK = 32 * 1024
 _ATTEMPTS = 4
 _REMEMBERED = 4096
 
@@ -69,8 +71,8 @@ async def get_object(call: Call) -> Reply:
             reply, start, stop = _plan(call.request, info, description)
         if start < stop and call.request.method == b"GET":
             # The status waits for the first chunk: until then a failure can still be told.
-            rest: AsyncGenerator[Chunk, None] = (version or call.bucket).read(info, start, stop)
-            reply.chunks, reply.rest = [await anext(rest, b"")], rest
+            rest = version.read(info, start, stop) if version else lend(call.bucket, info, start, stop)
+            reply.chunks, reply.rest = [await _first_chunk(rest)], rest
         return reply
 
     if not want.named:
@@ -98,6 +100,13 @@ async def on_newest_version(attempt: Callable[[], Awaitable[Result]]) -> Result:
         except VersionChanged:
             continue
     return await attempt()
+
+
+async def _first_chunk(stream: Lending) -> Chunk:
+    async for piece in stream:
+        if chunk := piece.copy(_FIRST_CHUNK) if isinstance(piece, Loan) else piece:
+            return chunk
+    return b""
 
 
 def _wants_all(call: Call) -> bool:

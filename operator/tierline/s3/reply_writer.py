@@ -1,12 +1,14 @@
 """Writes replies to one client, no faster than it reads them."""
 
 import asyncio
-from collections.abc import AsyncIterator
+import socket
 from http import HTTPStatus
 
+from tierline.rpc.outlet import Outlet
 from tierline.s3.messages import Reply, Request
 from tierline.s3.metrics import Metrics
 from tierline.store import Chunk, StoreError
+from tierline.store.loans import Lending, Loan
 
 _STATUS_LINES = {status: f"HTTP/1.1 {status} Error\r\n".encode() for status in range(100, 1000)} | {
     status.value: f"HTTP/1.1 {status.value} {status.phrase}\r\n".encode() for status in HTTPStatus
@@ -26,6 +28,14 @@ class ReplyWriter:
         self.blocked = False
         self._transport, self._metrics = transport, metrics
         self._unblocked = asyncio.Event()
+        self._outlet: Outlet | None = None
+        # What is left of the reply, while its next loan waits for the client.
+        self._owed = 0
+
+    @property
+    def unsent(self) -> int:
+        """It stays the same, and above 0, while the client reads nothing."""
+        return self._transport.get_write_buffer_size() + self._owed
 
     def block(self) -> None:
         self.blocked = True
@@ -55,16 +65,27 @@ class ReplyWriter:
         else:
             self._transport.writelines([_STATUS_LINES[status] + common_headers + reply.headers + ending, *chunks])
 
-    async def stream(self, reply: Reply, rest: AsyncIterator[Chunk]) -> None:
+    async def stream(self, reply: Reply, rest: Lending) -> None:
+        try:
+            await self._stream(reply, rest)
+        finally:
+            if self._outlet:
+                self._outlet.close()
+                self._outlet = None
+
+    async def _stream(self, reply: Reply, rest: Lending) -> None:
         sent = turn_began = sum(map(len, reply.chunks))
         reply.chunks = ()  # or the first chunk, and the block behind it, stays in memory for the whole reply
         await self._wait_for_client()
         async for chunk in rest:
-            sent += len(chunk)
-            if reply.length is not None and sent > reply.length:
-                break
-            if chunk:
+            if reply.length is not None and sent + len(chunk) > reply.length:
+                raise StoreError(f"the store gave too many bytes for a range of {reply.length}")
+            if isinstance(chunk, Loan):
+                assert reply.length
+                await self._send(chunk, reply.length - sent)
+            elif chunk:
                 self._write(chunk if reply.length is not None else _framed(bytes(chunk)))
+            sent += len(chunk)
             if self.blocked:
                 await self._wait_for_client()
             elif sent - turn_began >= _TURN:
@@ -74,6 +95,34 @@ class ReplyWriter:
             self._write(_framed(b""))
         elif sent != reply.length:
             raise StoreError(f"the store gave {sent} bytes for a range of {reply.length}")
+
+    async def _send(self, loan: Loan, owed: int) -> None:
+        """Past the transport, which must have nothing left to send."""
+        transport = self._transport
+        if transport.is_closing() or transport.get_extra_info("ssl_object"):
+            self._write(loan.copy())
+        elif transport.get_write_buffer_size():
+            loan.decline()
+            transport.set_write_buffer_limits(0)
+            await self._wait_for_client()
+            transport.set_write_buffer_limits()
+        else:
+            if not self._outlet:
+                self._outlet = Outlet(transport.get_extra_info("socket").dup())
+            await self._outlet.send(loan)
+            self._metrics.sent += len(loan)
+            if self._outlet.full and not transport.is_closing():
+                await self._wait_for_socket(self._outlet.sock, owed - len(loan))
+
+    async def _wait_for_socket(self, sock: socket.socket, owed: int) -> None:
+        loop, self._owed = asyncio.get_running_loop(), owed
+        self.block()
+        loop.add_writer(sock.fileno(), self.unblock)
+        try:
+            await self._wait_for_client()
+        finally:
+            loop.remove_writer(sock.fileno())
+            self._owed = 0
 
     async def _wait_for_client(self) -> None:
         await self.room()

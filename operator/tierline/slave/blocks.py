@@ -44,5 +44,8 @@ def allocate(size: int) -> Buffer:
     """A large buffer is a mapping of its own, so that freeing it returns the memory and leaves no hole in the heap."""
     if size >= PIECE:
         with suppress(OSError):  # the process has run out of mappings
-            return mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | getattr(mmap, "MAP_POPULATE", 0))
+            mapping = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+            with suppress(OSError, AttributeError):  # the system has no huge pages, which cost a fifth as much
+                mapping.madvise(mmap.MADV_HUGEPAGE)
+            return mapping
     return bytearray(size)

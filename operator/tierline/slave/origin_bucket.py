@@ -11,10 +11,11 @@ from collections.abc import AsyncGenerator, Callable, Sequence
 from msgspec.structs import replace
 
 from tierline.api.origin_names import Cover, OriginNames
-from tierline.s3.backend import Bucket, OriginObject, at_origin, look_up
+from tierline.s3.backend import Bucket, OriginObject, at_origin, lend, look_up
 from tierline.s3.wants import CURRENT, Want
 from tierline.store import ALWAYS, Attributes, Body, Checksum, Chunk, Condition, ObjectInfo, OpenUpload, Page, Part
 from tierline.store.errors import AccessDenied, NoSuchKey
+from tierline.store.loans import Lending
 
 # Hadoop and s3fs ask whether a folder exists with a listing of at most this many names.
 _PROBE_LIMIT = 2
@@ -49,6 +50,10 @@ class OriginBucket:
     def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
         bucket, inner = self._route(info.key)
         return bucket.read(replace(info, key=inner), start, stop)
+
+    def lend(self, info: ObjectInfo, start: int, stop: int) -> Lending:
+        bucket, inner = self._route(info.key)
+        return lend(bucket, replace(info, key=inner), start, stop)
 
     async def list_page(self, prefix: str, delimiter: str, after: str, limit: int) -> Page:
         if outer := self._names.find(self._name, prefix):

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
 from tierline.messages.master import BLOCK_SIZE
@@ -32,8 +31,9 @@ from tierline.slave.assembly import Slave
 from tierline.slave.blocks import PIECE, BlockId
 from tierline.slave.metadata import Answer
 from tierline.slave.read.in_flight import Stage
-from tierline.store import Chunk, ObjectInfo, Page, StoreError
+from tierline.store import ObjectInfo, Page, StoreError
 from tierline.store.errors import InvalidArgument, NoSuchKey, SlowDown
+from tierline.store.loans import Lending, copied
 
 MAX_KEYS = 1000
 PARALLEL_HEADS = 32
@@ -53,7 +53,7 @@ class RpcHandlers:
         server.on_call(FORGET, self.forget)
         server.on_call(BORROW, self.lend)
         server.on_call(RECALL, self._slave.notes.table.recall)
-        server.on_download(READ_BLOCK, self.read_block)
+        server.on_download(READ_BLOCK, lambda request: copied(self.read_block(request)))
 
     async def head(self, request: Head) -> Found:
         if len(request.keys) > MAX_KEYS:
@@ -95,7 +95,7 @@ class RpcHandlers:
         block = BlockId(request.dataset, request.origin, info.key, info.etag, info.size, 0)
         stop, held = min(request.stop, info.size), self._slave.tiers.holding(block) is not None
         if held and info.size <= PIECE and 0 <= request.start < stop:
-            chunks = [chunk async for chunk, _ in self._slave.reader.from_tiers(block, request.start, stop)]
+            chunks = [chunk async for chunk in copied(self._from_tiers(block, request.start, stop))]
             data = memoryview(chunks[0] if len(chunks) == 1 else b"".join(chunks))
         return Lent(info, max(0.0, came - answer.asked), answer.renewable, held, data)
 
@@ -112,7 +112,7 @@ class RpcHandlers:
         except (StoreError, TimeoutError) as error:
             raise SlowDown(f"this slave cannot look {request.key} up: {error}") from error
 
-    async def read_block(self, request: ReadBlock) -> AsyncGenerator[Chunk, None]:
+    async def read_block(self, request: ReadBlock) -> Lending:
         info = request.info
         block = BlockId(request.dataset, request.origin, info.key, info.etag, info.size, request.start // BLOCK_SIZE)
         at, end = request.start - block.offset, request.stop - block.offset
@@ -128,14 +128,18 @@ class RpcHandlers:
                 fetch.readers += 1
                 try:
                     while at < end and (taken := await fetch.take(at, end)) is not None:
-                        at += len(taken)
                         yield taken
+                        at += len(taken)
                 finally:
                     fetch.readers -= 1
-        async with aclosing(self._slave.reader.from_tiers(block, at, end)) as pieces:
-            async for chunk, _ in pieces:
+        async with aclosing(self._from_tiers(block, at, end)) as chunks:
+            async for chunk in chunks:
+                yield chunk
                 at += len(chunk)
-                for start in range(0, len(chunk), PIECE):  # the RPC server copies what it is given
-                    yield memoryview(chunk)[start : start + PIECE]
         if at < end:
             raise NoSuchKey("this slave does not have the block")
+
+    async def _from_tiers(self, block: BlockId, at: int, end: int) -> Lending:
+        async with aclosing(self._slave.reader.from_tiers(block, at, end)) as pieces:
+            async for chunk, _ in pieces:
+                yield chunk

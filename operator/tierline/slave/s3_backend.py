@@ -38,6 +38,7 @@ from tierline.store import (
     StoreError,
 )
 from tierline.store.errors import InvalidArgument, SlowDown
+from tierline.store.loans import Lending, copied
 
 Committed = TypeVar("Committed", bound=ObjectInfo | None)
 MAX_BUCKETS = 4096
@@ -180,6 +181,9 @@ class CachedBucket:
         return self.head_now(key, want) or await opener.look_up(self.dataset, key, self._caller, want, to_read)
 
     def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+        return copied(self.lend(info, start, stop))
+
+    def lend(self, info: ObjectInfo, start: int, stop: int) -> Lending:
         payer.set(self._caller)
         return self._backend.reader.read(FetchContext(self.dataset, info, self._caller), start, stop)
 

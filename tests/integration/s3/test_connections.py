@@ -1,9 +1,10 @@
 """HTTP at the level of bytes: limits, slow and vanishing clients, stores that fail, and shutdown."""
 
 import asyncio
+import random
 import socket
 import threading
-from contextlib import AsyncExitStack, contextmanager
+from contextlib import AsyncExitStack, aclosing, contextmanager
 from http.client import HTTPResponse, IncompleteRead
 
 import pytest
@@ -13,9 +14,11 @@ from prometheus_client import REGISTRY
 from tests.support.processes import eventually
 from tests.support.signing import signed_headers
 from tierline.origin.files import FileOrigin
+from tierline.rpc import outlet
 from tierline.s3.limits import MAX_HEAD, MAX_XML, Timeouts
 from tierline.s3.server import serve_s3
 from tierline.store.errors import ServiceUnavailable, VersionChanged
+from tierline.store.loans import MemoryLoan
 
 MIB = 1024 * 1024
 
@@ -23,7 +26,7 @@ MIB = 1024 * 1024
 class Folder(FileOrigin):
     """A backend of one bucket. Keys that were looked up before are hits, and reads can be made to fail."""
 
-    writable = True
+    writable, lends = True, False
 
     def __init__(self, root):
         super().__init__(root, durable=False)
@@ -46,6 +49,14 @@ class Folder(FileOrigin):
     async def head(self, key):
         self.known[key] = await super().head(key)
         return self.known[key]
+
+    async def lend(self, info, start, stop):
+        async with aclosing(self.read(info, start, stop)) as chunks:
+            async for chunk in chunks:
+                while self.lends and len(chunk) > 1000:
+                    yield (loan := MemoryLoan(chunk))
+                    chunk = memoryview(chunk)[len(loan) :]
+                yield chunk
 
     async def read(self, info, start, stop):
         self.reading += 1
@@ -255,7 +266,9 @@ def test_an_upload_that_breaks_off_leaves_nothing(endpoint, tmp_path):
     assert list(tmp_path.glob(".tierline/drafts/*")) == []
 
 
-def test_a_slow_reader_holds_the_store_back_and_frees_it_by_leaving(endpoint):
+@pytest.mark.parametrize("lends", [False, True])
+def test_a_slow_reader_holds_the_store_back_and_frees_it_by_leaving(endpoint, lends):
+    endpoint.store.lends = lends
     client = endpoint.connect()
     client.send(head("GET", "/b/large")).reply().read(MIB)
     assert len(endpoint.connect().send(head("GET", "/b/large")).reply().read()) == 200 * MIB
@@ -301,8 +314,19 @@ def test_connections_past_the_limit_are_told_so(tmp_path):
         assert endpoint.connect().send(head("GET", "/b/small")).reply().status == 200
 
 
-def test_clients_that_stall_are_dropped(tmp_path):
+def test_more_stalled_clients_than_threads_keep_nobody_from_a_loan(endpoint):
+    endpoint.store.lends, data = True, random.Random(0).randbytes(12 * MIB)
+    (endpoint.store.root / "lent").write_bytes(data)
+    stalled = [endpoint.connect().send(head("GET", "/b/lent")).reply() for _ in range(outlet.THREADS + 1)]
+
+    client = endpoint.connect().send(head("GET", "/b/lent"))
+    assert client.reply().read() == stalled[0].read() == data
+
+
+@pytest.mark.parametrize("lends", [False, True])
+def test_clients_that_stall_are_dropped(tmp_path, lends):
     with running(tmp_path, idle=2, stalled=1) as endpoint:
+        endpoint.store.lends = lends
         requests = head("PUT", "/b/new", b"data") + b"da", head("GET", "/b/large"), b"GET /b/sm", b""
         writer, _reader, halfway, silent = (endpoint.connect().send(request) for request in requests)
         assert writer.refusal() == (400, "RequestTimeout")

@@ -1,7 +1,7 @@
 """Blocks on their way in, and the fixed amount of memory that they share.
 
 The invariant: a buffer is reserved before it is filled, and reservations never exceed `MEMORY`, nor the limit of
-their lane. Readers take copies from a fetch and never hold its buffer, so a slow client cannot keep that memory.
+their lane. Readers take copies or loans from a fetch and never hold its buffer, so a slow client keeps none.
 """
 
 import asyncio
@@ -17,6 +17,7 @@ from tierline.slave.read.spool import Spool
 from tierline.slave.tiers.base import BlockLost
 from tierline.slave.traffic import ORIGIN, Source
 from tierline.store import Chunk, StoreError
+from tierline.store.loans import MAX_COPIED, Loan, MemoryLoan
 
 MEMORY = 80 * 1024 * 1024
 # A lane is one origin, or the peers. None may take everything: a stalled origin must not stop the others, and slaves
@@ -107,11 +108,14 @@ class Fetch:
         while not self.settled_at:
             await self.changed.wait()
 
-    async def take(self, start: int, stop: int) -> Chunk | None:
+    async def take(self, start: int, stop: int) -> Chunk | Loan | None:
         """Some bytes from `start` on, as soon as there are any. None if they must be found elsewhere."""
         self.was_read = True
         while self.stage is not Stage.OVER:
-            size = min(stop - start, -self.distance(start), READER_SHARE)
+            size = min(stop - start, -self.distance(start))
+            if size > MAX_COPIED and self.buffer is not None:
+                return MemoryLoan(memoryview(self.buffer)[start : start + size])
+            size = min(size, READER_SHARE)
             if size > 0 and self.buffer is not None:
                 return self.buffer[start : start + size]
             if size > 0 and (spool := self.spool):

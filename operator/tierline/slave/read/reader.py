@@ -9,7 +9,7 @@ import asyncio
 import random
 import time
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from dataclasses import dataclass, field
 
 from tierline.bounded_map import BoundedMap
@@ -25,6 +25,7 @@ from tierline.slave.tiers.node_tiers import Tiers
 from tierline.slave.traffic import ORIGIN, PEER, Source, TrafficCounter
 from tierline.store import Chunk
 from tierline.store.errors import ServiceUnavailable, SlowDown
+from tierline.store.loans import Lending, Loan
 
 # In blocks. With the one that is being read, that is all of an origin's memory.
 MAX_READ_AHEAD = LANE_MEMORY // BLOCK_SIZE - 1
@@ -45,7 +46,7 @@ MAX_BYPASSING = 64
 OUTAGE_SECONDS = 45.0
 MAX_RETRY_PAUSE = 2.0
 
-Pieces = AsyncGenerator[tuple[Chunk, Source], None]
+Pieces = AsyncGenerator[tuple[Chunk | Loan, Source], None]
 
 
 @dataclass(slots=True)
@@ -97,7 +98,7 @@ class Reader:
         # Requests whose clients are faster than their source.
         self._streams: set[_Request] = set()
 
-    async def read(self, context: FetchContext, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+    async def read(self, context: FetchContext, start: int, stop: int) -> Lending:
         if context.info.size <= PIECE and (
             lent := await self._borrower.read(context.dataset, context.info, start, stop)
         ):
@@ -115,9 +116,15 @@ class Reader:
                         async for chunk, source in pieces:
                             if source == ORIGIN:
                                 self._traffic.origin_use(context.pod).wait_seconds += time.monotonic() - asked
-                            self._traffic.count(context.pod, block, source, len(chunk))
-                            start, failing_since = start + len(chunk), 0.0
-                            yield chunk
+                            if isinstance(chunk, Loan):
+                                # The last byte stays, so that a reply is counted before its client has it all.
+                                chunk.size = min(chunk.size, stop - start - 1)
+                                yield chunk
+                            if size := len(chunk):
+                                self._traffic.count(context.pod, block, source, size)
+                                start, failing_since = start + size, 0.0
+                            if not isinstance(chunk, Loan):
+                                yield chunk
                             asked = time.monotonic()
                 except (ServiceUnavailable, SlowDown):
                     # Until the first byte the client can be told, and tries again. After it, all would be lost.
@@ -143,15 +150,14 @@ class Reader:
     async def from_tiers(self, block: BlockId, at: int, end: int) -> Pieces:
         """As much of the block's bytes [at, end) as the tiers give."""
         for tier in list(self._tiers):
-            try:
-                while at < end and block in tier.blocks:
-                    tier.blocks.move_to_end(block)
-                    chunk = await tier.read(block, at, end)
-                    self._traffic.note_used(block)
-                    at += len(chunk)
-                    yield chunk, tier.source
-            except BlockLost:
-                continue
+            if at < end and block in tier.blocks:
+                tier.blocks.move_to_end(block)
+                with suppress(BlockLost):
+                    async with aclosing(tier.lend(block, at, end)) as chunks:
+                        async for chunk in chunks:
+                            self._traffic.note_used(block)
+                            yield chunk, tier.source
+                            at += len(chunk)
 
     def sweep(self) -> None:
         too_old = time.monotonic() - STREAK_SECONDS
@@ -174,8 +180,8 @@ class Reader:
         for attempt in range(2):
             async with aclosing(self.from_tiers(block, at, end)) as pieces:
                 async for chunk, source in pieces:
-                    at += len(chunk)
                     yield chunk, fetch.source if fetch and fetch.filled else source
+                    at += len(chunk)
             if at == end:
                 return
             if attempt:
@@ -193,8 +199,8 @@ class Reader:
             follow = self._bypass if await self._may_bypass(fetch) else self._follow
             async with aclosing(follow(request, fetch, at, end)) as pieces:
                 async for chunk, source in pieces:
-                    at += len(chunk)
                     yield chunk, ("local", arrived[0]) if arrived else source
+                    at += len(chunk)
             if at == end:
                 return
             if not fetch.filled:
@@ -210,10 +216,10 @@ class Reader:
             waits = fetch.distance(at) >= 0
             if (chunk := await fetch.take(at, end)) is None:
                 return
-            at += len(chunk)
             if waits:
                 self._note_wait(request, fetch.block, len(chunk))
             yield chunk, fetch.source
+            at += len(chunk)
 
     async def _read_past(self, request: _Request, peers: list[str], start: int, stop: int) -> Pieces:
         while start < stop:

@@ -20,6 +20,7 @@ from tierline.messages.master import BLOCK_SIZE, TierRoom
 from tierline.slave.blocks import BlockId, Buffer
 from tierline.slave.traffic import Source
 from tierline.store import Chunk
+from tierline.store.loans import Lending
 
 # Past `SMALL_BLOCKS`, what keys have beyond this length counts too: a block for each `_BLOCK_MEMORY` bytes.
 _SHORT_KEY, _BLOCK_MEMORY = 128, 500
@@ -97,6 +98,12 @@ class Tier(ABC, Generic[Kept]):
     @abstractmethod
     async def read(self, block: BlockId, start: int, stop: int) -> Chunk:
         """The bytes from `start` on: at least one, and not always up to `stop`. Raises `BlockLost`."""
+
+    async def lend(self, block: BlockId, start: int, stop: int) -> Lending:
+        """All of bytes [start, stop). Raises `BlockLost`."""
+        while start < stop:
+            yield (chunk := await self.read(block, start, stop))
+            start += len(chunk)
 
     @abstractmethod
     async def load(self, block: BlockId) -> Buffer:

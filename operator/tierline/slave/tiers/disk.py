@@ -1,6 +1,6 @@
 """A tier on a disk, with a file per block.
 
-A read that the page cache can answer is made on the event loop, since a hop to a thread costs more than the read.
+A small read that the page cache can answer is made on the loop, since a hop to a thread costs more than the read.
 All else runs in threads. One thread makes every change, in order, so a file is gone before its room is used again.
 """
 
@@ -12,9 +12,9 @@ import os
 import resource
 import time
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -30,11 +30,13 @@ from tierline.slave.libc import in_page_cache, open_if_cached
 from tierline.slave.protocols import Slots
 from tierline.slave.tiers.base import Block, BlockLost, Keeper, Tier
 from tierline.slave.tiers.block_file import BlockFile, Damaged, file_size, write_block
+from tierline.slave.tiers.file_loan import FileLoan, page_in
 from tierline.slave.tiers.folder import BlockFolder
 from tierline.slave.tiers.index_file import BATCH, Entry
 from tierline.slave.tiers.node_disk import NodeDisk
 from tierline.slave.tiers.read_buffers import ReadBuffers
 from tierline.store import Chunk, ObjectInfo
+from tierline.store.loans import MAX_COPIED, Lending
 
 log = logging.getLogger(__name__)
 Result = TypeVar("Result")
@@ -133,8 +135,8 @@ class DiskTier(Tier[DiskBlock]):
 
     async def read(self, block: BlockId, start: int, stop: int) -> Chunk:
         kept = self._find(block)
-        try:
-            file = kept.file or self._open_now(block, kept) or await self._open_file(block, kept)
+        with self._losing(block, kept):
+            file = await self._file(block, kept)
             first, last = file.span(start, min(stop, start + 2 * PIECE))
             view = self._buffers.take(last - first)
             if view is None:
@@ -142,18 +144,30 @@ class DiskTier(Tier[DiskBlock]):
                 view = memoryview(bytearray(last - first))
             if not self._read_cached(file, view, first):
                 await self._in_reader(lambda: file.read_into(view, first))
-        except (OSError, Damaged) as error:
-            self._lose(block, kept, error)
-            raise BlockLost from error
         return view[start - first : stop - first]
+
+    async def lend(self, block: BlockId, start: int, stop: int) -> Lending:
+        paged_in = False
+        while stop - start > MAX_COPIED:
+            kept = self._find(block)
+            with self._losing(block, kept):
+                # A socket refers to the pages that it is sent, and those of a slot are overwritten in place.
+                loan = FileLoan(await self._file(block, kept), start, stop, self._read_cached, not self.slots)
+            yield loan
+            start += len(loan)
+            if loan.stuck and paged_in:
+                break  # the reads below find out why
+            if loan.stuck:
+                paged_in = True
+                with self._losing(block, self._find(block)):
+                    await self._in_reader(partial(page_in, await self._file(block, self._find(block)), start, stop))
+        async for chunk in super().lend(block, start, stop):
+            yield chunk
 
     async def load(self, block: BlockId) -> Buffer:
         kept, path, data = self._find(block), self.file_of(block), allocate(block.size)
-        try:
+        with self._losing(block, kept):
             await self._in_reader(lambda: BlockFile(path, block).read_into(memoryview(data), 0))
-        except (OSError, Damaged) as error:
-            self._lose(block, kept, error)
-            raise BlockLost from error
         return data
 
     async def tend(self) -> bool:
@@ -273,7 +287,9 @@ class DiskTier(Tier[DiskBlock]):
                 return self._keep_open(block, kept, BlockFile(fd, block, _NOWAIT))
         return None
 
-    async def _open_file(self, block: BlockId, kept: DiskBlock) -> BlockFile:
+    async def _file(self, block: BlockId, kept: DiskBlock) -> BlockFile:
+        if file := kept.file or self._open_now(block, kept):
+            return file
         path = self.file_of(block)
         return self._keep_open(block, kept, await self._in_reader(lambda: BlockFile(path, block)))
 
@@ -284,6 +300,14 @@ class DiskTier(Tier[DiskBlock]):
             if len(self._open) > min(MAX_OPEN_FILES, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4):
                 self._open.popitem(last=False)[1].file = None
         return file
+
+    @contextmanager
+    def _losing(self, block: BlockId, kept: DiskBlock) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, Damaged) as error:
+            self._lose(block, kept, error)
+            raise BlockLost from error
 
     def _lose(self, block: BlockId, kept: DiskBlock, error: Exception) -> None:
         if self.blocks.get(block) is kept:  # else it was evicted under the reader, which is no fault

@@ -8,6 +8,7 @@ from tierline.messages.master import BLOCK_SIZE
 from tierline.slave.blocks import BlockId, Buffer
 from tierline.slave.tiers.base import Block, BlockLost, Keeper, Tier
 from tierline.store import Chunk
+from tierline.store.loans import MAX_COPIED, Lending, MemoryLoan
 
 # Evicted blocks that replies still hold count against the capacity, but for these few: otherwise each block that is
 # evicted in the middle of a read would push out a second one.
@@ -28,6 +29,13 @@ class MemoryTier(Tier[MemoryBlock]):
 
     async def read(self, block: BlockId, start: int, stop: int) -> Chunk:
         return memoryview(await self.load(block))[start:stop]
+
+    async def lend(self, block: BlockId, start: int, stop: int) -> Lending:
+        while stop - start > MAX_COPIED:
+            yield (loan := MemoryLoan(await self.read(block, start, stop)))
+            start += len(loan)
+        if start < stop:
+            yield await self.read(block, start, stop)
 
     async def load(self, block: BlockId) -> Buffer:
         if kept := self.blocks.get(block):

@@ -15,6 +15,7 @@ from tierline.slave.tiers.base import BlockLost
 from tierline.slave.tiers.block_file import file_name
 from tierline.slave.tiers.memory import LINGERING_ALLOWANCE
 from tierline.store import ObjectInfo
+from tierline.store.loans import Loan
 
 MIB = 1024 * 1024
 both = pytest.mark.parametrize("name", ["memory", "ssd"])
@@ -219,6 +220,52 @@ async def test_a_file_is_opened_on_the_loop_only_if_that_needs_no_device(open_ti
     with pytest.raises(BlockLost):
         await ssd.read(block("damaged"), 5, 9)
     assert ssd.errors["checksum"] == 1
+
+
+class Fitful(list):
+    """A sink that takes what it likes."""
+
+    def __init__(self, seed):
+        self.chance = random.Random(seed)
+
+    def write(self, data, file=None):
+        taken = data[: self.chance.choice([0, 1, 70_001, MIB, MIB])]
+        assert not file or os.pread(file[0], len(taken), file[1]) == taken
+        self.append(bytes(taken))
+        return len(taken)
+
+    async def drain(self, stream):
+        async for piece in stream:
+            piece.send(self) if isinstance(piece, Loan) else self.append(bytes(piece))
+        return b"".join(self)
+
+
+@pytest.mark.parametrize(("name", "cached"), [("memory", True), ("ssd", True), ("ssd", False)])
+async def test_loans_add_up_to_the_range_however_much_is_taken_of_each(open_tiers, monkeypatch, name, cached):
+    tier, large = (await open_tiers()).named[name], block("a", 3 * MIB + 5)
+    await tier.store(large, data := content(large))
+    if not cached:
+        monkeypatch.setattr(disk.DiskTier, "_read_cached", lambda *_: False)
+
+    for seed in range(20):
+        start, stop = sorted(random.Random(seed).sample(range(large.size + 1), 2))
+        assert await Fitful(seed).drain(tier.lend(large, start, stop)) == data[start:stop]
+
+
+async def test_no_damaged_byte_is_lent_even_if_it_was_sound_at_an_earlier_try(open_tiers):
+    ssd, large, sink = (await open_tiers()).named["ssd"], block("a", 3 * MIB), Fitful(0)
+    await ssd.store(large, data := content(large))
+    stream = ssd.lend(large, 0, large.size)
+    assert (await anext(stream)).copy(10) == data[:10]
+    with ssd.file_of(large).open("r+b") as file:
+        file.seek(-MIB, os.SEEK_END)
+        file.write(b"damage")
+
+    with pytest.raises(BlockLost):
+        await sink.drain(stream)
+    assert MIB < len(sent := b"".join(sink)) <= 2 * MIB
+    assert sent == data[10 : 10 + len(sent)]
+    assert (ssd.errors["checksum"], large in ssd.blocks) == (1, False)
 
 
 async def test_a_disk_that_hangs_is_given_up_on(open_tiers, tmp_path, monkeypatch):
