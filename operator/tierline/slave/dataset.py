@@ -8,7 +8,7 @@ from bisect import bisect_left
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from msgspec.structs import replace
 
@@ -31,7 +31,7 @@ from tierline.slave.protocols import LocalCopies
 from tierline.slave.tiers.index_file import Entry
 from tierline.slave.tiers.node_tiers import Tiers
 from tierline.slave.traffic import BUFFER, ORIGIN, Source, TrafficCounter, payer
-from tierline.store import Chunk, FullStore, ObjectInfo, Page, StoreError
+from tierline.store import Body, Chunk, FullStore, ObjectInfo, Page, StoreError
 from tierline.store.errors import NoSuchBucket, NoSuchKey, ServiceUnavailable, VersionChanged
 
 if TYPE_CHECKING:
@@ -68,9 +68,9 @@ class _MeteredOrigin:
 
         return request if name in _REQUESTS else found
 
-    async def read(self, info: ObjectInfo, start: int, stop: int, *version: str) -> AsyncGenerator[Chunk, None]:
+    async def read(self, info: ObjectInfo, start: int, stop: int, *more: Any) -> AsyncGenerator[Chunk, None]:
         self._traffic.origin_use(payer.get()).requests += 1  # the reader counts its wait, which read-ahead shortens
-        async with aclosing(self._origin.read(info, start, stop, *version)) as chunks:
+        async with aclosing(self._origin.read(info, start, stop, *more)) as chunks:
             async for chunk in chunks:
                 self._traffic.from_origin[self._dataset] += len(chunk)
                 yield chunk
@@ -137,7 +137,7 @@ class Dataset:
         return info
 
     @asynccontextmanager
-    async def open(self, key: str) -> AsyncIterator[tuple[ObjectInfo, AsyncIterator[bytes]]]:
+    async def open(self, key: str) -> AsyncIterator[tuple[ObjectInfo, Body]]:
         await self._routing.check(self.name)
         if self.pool:
             raise ServiceUnavailable(f"the Dataset {self.name} has just been given a pool")
@@ -150,12 +150,13 @@ class Dataset:
     def block(self, info: ObjectInfo | Version, index: int) -> BlockId:
         return BlockId(self.name, self.origin_id, info.key, info.etag, info.size, index)
 
-    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[tuple[Chunk, Source], None]:
-        """Bytes from below the cache."""
+    async def read(
+        self, info: ObjectInfo, start: int, stop: int, into: memoryview | None = None
+    ) -> AsyncGenerator[tuple[Chunk, Source], None]:
+        """Bytes from below the cache. `into` is as for `S3Origin.read`."""
+        pieces = self.pool.read_sourced(info, start, stop) if self.pool else self._read_origin(info, start, stop, into)
         try:
-            async with aclosing(
-                (self.pool.read_sourced if self.pool else self._read_origin)(info, start, stop)
-            ) as pieces:
+            async with aclosing(pieces):
                 async for chunk, buffered in pieces:
                     start += len(chunk)
                     if start > stop:
@@ -247,7 +248,9 @@ class Dataset:
         page, renewed = await self._list(prefix, "", after, PAGE)
         return page.last, renewed
 
-    async def _read_origin(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[tuple[Chunk, bool], None]:
+    async def _read_origin(
+        self, info: ObjectInfo, start: int, stop: int, into: memoryview | None
+    ) -> AsyncGenerator[tuple[Chunk, bool], None]:
         unknown = self._listings_renew and not self.metadata.last_known(info.key)
         if unknown and (start, stop) == (0, info.size):
             # As in a warm-up, which has only a listing. A GET with no range spares the first reader a look-up.
@@ -261,7 +264,8 @@ class Dataset:
                             self._traffic.from_origin[self.name] += len(piece)
                             yield piece, False
         if start < stop:
-            async with aclosing(self.origin.read(info, start, stop)) as chunks:
+            where = ("", into) if self.server else ()  # only S3 takes these
+            async with aclosing(self.origin.read(info, start, stop, *where)) as chunks:
                 async for chunk in chunks:
                     yield chunk, False
 

@@ -39,6 +39,17 @@ async def read(store, info, start=0, stop=None):
     return b"".join([chunk async for chunk in store.read(info, start, info.size if stop is None else stop)])
 
 
+async def read_in_thread(origin, info, start=0, stop=None):
+    """As a slave fills a block from S3."""
+    stop = info.size if stop is None else stop
+    place, at = bytearray(stop - start), 0
+    async for chunk in origin.read(info, start, stop, into=memoryview(place)):
+        if getattr(chunk, "obj", None) is not place:
+            place[at : at + len(chunk)] = chunk
+        at += len(chunk)
+    return place[:at]
+
+
 async def get(store, key):
     return await read(store, await store.head(key))
 

@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 import pytest
 from botocore.exceptions import ClientError
 
-from tests.integration.origin.stores import AWKWARD_KEYS, MIB, get, listed, open_dataset, put
+from tests.integration.origin.stores import AWKWARD_KEYS, MIB, get, listed, open_dataset, put, read_in_thread
 from tests.support import clients
 from tests.support.identity import DOMAIN, ROLE, Handler, Proxy, SecuredServer, Server, TokenIssuer, certificate
 from tests.support.link import Link
@@ -224,12 +224,15 @@ async def test_pod_identity(opened, server, token, tmp_path, monkeypatch):
 
 async def test_an_authority_is_trusted_only_for_its_own_dataset(opened, dataset, tmp_path):
     origin = opened(credentials=STATIC)
-    await origin.check()
+    info = await put(origin, "trusted")
+    assert await read_in_thread(origin, info) == b"x"
     with pytest.raises(ServiceUnavailable, match=r"not trusted .*ca\.crt"):
         await put(opened(credentials=STATIC, ca=None), "never")
     origin.reconfigure(DatasetConfig.model_validate(dataset(credentials=STATIC, ca=certificate(tmp_path, "other"))))
     with pytest.raises(ServiceUnavailable, match="not trusted"):
         await put(origin, "never")
+    with pytest.raises(ServiceUnavailable, match=r"not trusted .*ca\.crt"):
+        await read_in_thread(origin, info)
 
 
 async def test_a_trusted_certificate_must_still_name_the_host(opened, server, proxy):
@@ -242,7 +245,7 @@ async def test_keys_survive_a_proxy_and_a_bucket_in_the_host_name(opened, server
     endpoint = f"https://{DOMAIN}:{server.secure_port}"
     origin = opened(credentials=STATIC, endpoint=endpoint, virtualHosted=True, proxy=proxy.url, prefix="awkward")
     for key in AWKWARD_KEYS:
-        await put(origin, key, key.encode())
+        assert await read_in_thread(origin, await put(origin, key, key.encode())) == key.encode()
         assert clients.read(server.client, server.bucket, f"awkward/{key}") == await get(origin, key) == key.encode()
     assert sorted(await listed(origin)) == sorted(AWKWARD_KEYS)
 

@@ -12,12 +12,12 @@ import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
-from tests.integration.origin.stores import MIB, body_of, get, listed, open_dataset, put, read
+from tests.integration.origin.stores import MIB, body_of, get, listed, open_dataset, put, read, read_in_thread
 from tests.support.processes import BIN, Process, eventually, free_port
 from tests.support.relay import Relay
 from tierline.messages.config import DatasetConfig
 from tierline.origin.base import Guard
-from tierline.origin.s3 import http
+from tierline.origin.s3 import http, store
 from tierline.store import Condition, ObjectInfo, Part, StoreError
 from tierline.store.errors import (
     AccessDenied,
@@ -32,6 +32,7 @@ from tierline.store.errors import (
 DATA = random.Random(2).randbytes(MIB)
 INFO = ObjectInfo("key", len(DATA), "v1", 0.0)
 CREDENTIALS = {"accessKeyId": "the-key-id", "secretAccessKey": "the-secret"}
+both_ways = pytest.mark.parametrize("read", [read, read_in_thread])
 
 
 @pytest.fixture
@@ -104,7 +105,8 @@ async def test_keys_are_sent_as_written_and_a_public_bucket_gets_no_signature(op
     assert requests == [(f"/lake/{path}", None) for path in ("a//b", "/a", "dir/", "a%20b%2B%252F")]
 
 
-async def test_a_broken_read_resumes_where_it_stopped(opened):
+@both_ways
+async def test_a_broken_read_resumes_where_it_stopped(opened, read):
     starts = []
 
     async def answer(request):
@@ -123,6 +125,28 @@ async def test_a_broken_read_resumes_where_it_stopped(opened):
     assert await read(await opened(answer), INFO) == DATA
     assert starts == sorted(starts)
     assert starts[-1] >= MIB - 150_000
+
+
+async def test_a_thread_keeps_its_connection_until_the_server_closes_it_or_goes_silent(opened, monkeypatch):
+    connections, silent = [], asyncio.Event()
+
+    async def answer(request):
+        connections.append(request.transport)
+        if silent.is_set():
+            await asyncio.Event().wait()
+        return web.Response(body=DATA, headers={"ETag": '"v1"'})
+
+    origin = await opened(answer)
+    assert await read_in_thread(origin, INFO) == await read_in_thread(origin, INFO) == DATA
+    assert connections[0] is connections[1]
+    monkeypatch.setattr(store, "ATTEMPTS", 1)
+    connections[0].close()
+    assert await read_in_thread(origin, INFO) == DATA
+
+    silent.set()
+    monkeypatch.setattr(http, "_SILENCE", 0.05)
+    with pytest.raises(ServiceUnavailable, match="timed out"):
+        await read_in_thread(origin, INFO)
 
 
 async def test_rclone_as_the_origin(opened, tmp_path):
@@ -166,7 +190,8 @@ async def test_each_kind_of_change_is_probed_for_its_own_fence(opened, shared_la
     assert [name for name, holds in traits._asdict().items() if not holds] == [trait]
 
 
-async def test_a_server_that_ignores_ranges_and_conditions(opened):
+@both_ways
+async def test_a_server_that_ignores_ranges_and_conditions(opened, read):
     etag, methods = '"v1"', []
 
     async def answer(request):
@@ -200,7 +225,8 @@ CAUSES = {
 
 
 @pytest.mark.parametrize(("reply", "code", "cause"), CAUSES.values(), ids=list(CAUSES))
-async def test_a_refusal_keeps_its_cause_and_quotes_no_key(opened, reply, code, cause):
+@both_ways
+async def test_a_refusal_keeps_its_cause_and_quotes_no_key(opened, read, reply, code, cause):
     async def answer(request):
         return error(*reply)
 
@@ -238,7 +264,8 @@ async def test_credentials_that_lapse_early_are_replaced(opened, monkeypatch, wr
 
 
 @pytest.mark.parametrize("looked_up", [True, False], ids=["after a look-up", "after a listing"])
-async def test_an_object_that_google_would_unpack_is_read_as_stored(opened, looked_up):
+@both_ways
+async def test_an_object_that_google_would_unpack_is_read_as_stored(opened, read, looked_up):
     packed = gzip.compress(DATA)
 
     async def answer(request):

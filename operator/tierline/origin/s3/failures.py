@@ -1,5 +1,6 @@
 """Words a failure so that it keeps its cause and quotes no credential."""
 
+import ssl
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -73,6 +74,8 @@ def why_unreachable(error: Exception) -> str:
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         why = getattr(error.certificate_error, "verify_message", error.certificate_error)
         return f"the certificate of {error.host} is not trusted ({why}); a private authority goes in {CA_FIELD}"
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted ({error.verify_message}); a private authority goes in {CA_FIELD}"
     if isinstance(error, aiohttp.ClientHttpProxyError):
         return f"the proxy answers {error.status} {error.message}"
     if isinstance(error, aiohttp.ClientProxyConnectionError):

@@ -10,15 +10,16 @@ from here would hide from the caller that the first is still on its way, free to
 import asyncio
 import random
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 from urllib.parse import quote
 
 import aiohttp
 from yarl import URL
 
+from tierline.blocking_http.threaded import ThreadedPool, ThreadedReply
 from tierline.credentials.redaction import redacted
 from tierline.messages.config import Credentials, DatasetConfig
 from tierline.origin.base import GRACE_SECONDS, Gate, open_gate
@@ -26,13 +27,13 @@ from tierline.origin.s3.failures import STALE_CREDENTIALS, Refusal, origin_error
 from tierline.origin.s3.pod_identity import PodIdentity
 from tierline.origin.s3.renewal import Issuer, Renewing
 from tierline.origin.s3.sts import WebIdentity
-from tierline.origin.s3.tls import trusting
+from tierline.origin.s3.tls import context_trusting, trusting
 from tierline.rpc.keep_alive import KeepAliveResponse
 from tierline.s3 import sigv4
 from tierline.s3.replies import parse_error
 from tierline.s3.signer import Keys, Signer
 from tierline.store import Body, Chunk, StoreError
-from tierline.store.errors import OutcomeUnknown, ServiceUnavailable, SlowDown
+from tierline.store.errors import InvalidArgument, OutcomeUnknown, ServiceUnavailable, SlowDown
 
 ATTEMPTS = 4
 _RETRY_SECONDS = 5
@@ -41,11 +42,16 @@ _SILENCE = 30
 _TIMEOUT = aiohttp.ClientTimeout(connect=_SILENCE, sock_connect=3, sock_read=_SILENCE)
 # Some servers say nothing while they copy, or join the parts of an upload.
 _COMPLETION_TIMEOUT = aiohttp.ClientTimeout(connect=_SILENCE, sock_connect=3, sock_read=600)
+_IDLE_SECONDS = 10
 _READ_BUFFER = 64 * 1024
 _MAX_DOCUMENT = 32 * 1024 * 1024
+_ALWAYS_SENT = {"accept-encoding": "identity", "user-agent": "tierline"}
 _PAYLOAD_HASH = "x-amz-content-sha256"
 _NO_CREDENTIALS = "the origin has no credentials: give secretName, roleArn, podIdentity or anonymous: true"
 _signer = lru_cache(maxsize=1024)(Signer)
+
+
+Response = aiohttp.ClientResponse | ThreadedReply
 
 
 class Answer(NamedTuple):
@@ -60,6 +66,8 @@ class Query(NamedTuple):
     key: str = ""
     parameters: Mapping[str, str] = {}
     headers: Mapping[str, str] = {}
+    # A GET whose body is so large that a thread is to receive it.
+    threaded: bool = False
 
     @property
     def reads_object(self) -> bool:
@@ -93,6 +101,7 @@ class SignedClient:
         """Temporary credentials are kept for as long as they would be asked for in the same way."""
         assert dataset.spec.origin.s3
         self.spec, self._static, self._ca = dataset.spec.origin.s3, dataset.credentials, dataset.ca
+        self._pool: ThreadedPool | None = None
         issuer: Issuer | None = PodIdentity() if self.spec.pod_identity else None
         if dataset.role:
             issuer = WebIdentity.of(dataset.role, dataset.ca, self.spec.proxy)
@@ -144,7 +153,7 @@ class SignedClient:
         raise outgoing.failure or failure from None
 
     @asynccontextmanager
-    async def open(self, query: Query, body: "_Outgoing | None" = None) -> AsyncIterator[aiohttp.ClientResponse]:
+    async def open(self, query: Query, body: "_Outgoing | None" = None) -> AsyncIterator[Response]:
         """A successful reply. Any failure, also while its body is read, is raised as a `StoreError`."""
         keys = await self._keys()
         self._in_use += 1
@@ -177,13 +186,29 @@ class SignedClient:
             raise ServiceUnavailable(_NO_CREDENTIALS)
         return self._last_keys
 
-    async def _request(
-        self, query: Query, keys: Credentials | None, body: "_Outgoing | None" = None
-    ) -> aiohttp.ClientResponse:
+    async def _request(self, query: Query, keys: Credentials | None, body: "_Outgoing | None" = None) -> Response:
         url, headers = self._signed(query, keys)
         if packed := self._unpacks and query.reads_object:
             headers["accept-encoding"] = "gzip"
-        response = await self._connected().request(
+        response = await (self._get(url, headers) if query.threaded else self._send(query, url, headers, body))
+        if query.reads_object and not packed and response.headers.get("x-goog-stored-content-encoding") == "gzip":
+            response.close()
+            self._unpacks = True
+            return await self._request(query, keys)
+        return response
+
+    async def _get(self, url: URL, headers: dict[str, str]) -> Response:
+        if not self._pool:
+            trust = partial(context_trusting, self._ca)
+            self._pool = ThreadedPool(str(url.origin()), _IDLE_SECONDS, self.spec.proxy or "", trust)
+        lines = "".join(f"{name}: {value}\r\n" for name, value in (_ALWAYS_SENT | headers).items() if name != "host")
+        if not lines.count("\r") == lines.count("\n") == len(_ALWAYS_SENT | headers) - 1:
+            raise InvalidArgument("a header cannot have a line break")
+        request = self._pool.head(b"GET", url.raw_path_qs.encode(), lines.encode(errors="surrogateescape"))
+        return await self._pool.ask(request, _SILENCE)
+
+    async def _send(self, query: Query, url: URL, headers: dict[str, str], body: "_Outgoing | None") -> Response:
+        return await self._connected().request(
             query.method,
             url,
             headers=headers,
@@ -194,13 +219,8 @@ class SignedClient:
             timeout=_COMPLETION_TIMEOUT if body and query.is_slow else _TIMEOUT,
             middlewares=(body.send_once,) if body else (),
         )
-        if query.reads_object and not packed and response.headers.get("x-goog-stored-content-encoding") == "gzip":
-            response.close()
-            self._unpacks = True
-            return await self._request(query, keys)
-        return response
 
-    async def _failure(self, query: Query, keys: Credentials | None, response: aiohttp.ClientResponse) -> StoreError:
+    async def _failure(self, query: Query, keys: Credentials | None, response: Response) -> StoreError:
         status, text = response.status, await _read_all(response)
         if query.method == "HEAD" and status in (400, 403):  # it has no body to give the cause in
             async with await self._request(Query("GET", query.key, headers={"range": "bytes=0-0"}), keys) as again:
@@ -214,9 +234,9 @@ class SignedClient:
     def _connected(self) -> aiohttp.ClientSession:
         if not self._session:
             self._session = aiohttp.ClientSession(
-                connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=10),
+                connector=aiohttp.TCPConnector(limit=0, keepalive_timeout=_IDLE_SECONDS),
                 cookie_jar=aiohttp.DummyCookieJar(),
-                headers={"Accept-Encoding": "identity", "User-Agent": "tierline"},
+                headers=_ALWAYS_SENT,
                 skip_auto_headers=["Content-Type"],
                 auto_decompress=False,
                 read_bufsize=_READ_BUFFER,
@@ -253,9 +273,13 @@ async def back_off(failures: int) -> None:
     await asyncio.sleep(random.uniform(0.5, 1) * 0.05 * 3 ** (failures - 1))
 
 
-async def _read_all(response: aiohttp.ClientResponse) -> bytes:
+def body_of_reply(response: Response, into: memoryview | None = None) -> AsyncIterable[Chunk]:
+    return response.pieces(into) if isinstance(response, ThreadedReply) else response.content.iter_any()
+
+
+async def _read_all(response: Response) -> bytes:
     text = bytearray()
-    async for piece in response.content.iter_any():
+    async for piece in body_of_reply(response):
         text += piece
         if len(text) > _MAX_DOCUMENT:
             raise ServiceUnavailable("the origin's reply is too large to be S3's")

@@ -12,8 +12,6 @@ from urllib.parse import quote
 from weakref import WeakValueDictionary
 from xml.etree.ElementTree import Element
 
-from aiohttp import ClientResponse
-
 from tierline.messages.config import DatasetConfig
 from tierline.origin.base import UNGUARDED, Gate, Guard, Traits, open_gate
 from tierline.origin.etags import completed_once
@@ -21,7 +19,7 @@ from tierline.origin.s3 import tags
 from tierline.origin.s3.checksums import OriginChecksums, checksum_in
 from tierline.origin.s3.conditions import Change, OriginConditions, Way
 from tierline.origin.s3.copies import Copier, CopySource
-from tierline.origin.s3.http import ATTEMPTS, Answer, Query, SignedClient, back_off
+from tierline.origin.s3.http import ATTEMPTS, Answer, Query, Response, SignedClient, back_off, body_of_reply
 from tierline.origin.s3.listings import DOT_SEGMENT, OriginListings
 from tierline.origin.s3.probe import PROBE_KEY, probe
 from tierline.origin.s3.trailer import trailer_headers, with_trailer
@@ -120,16 +118,16 @@ class S3Origin:
         return await self._look_up("HEAD", key, self._client.ask, version)
 
     @asynccontextmanager
-    async def open(self, key: str) -> AsyncIterator[tuple[ObjectInfo, AsyncIterator[bytes]]]:
+    async def open(self, key: str) -> AsyncIterator[tuple[ObjectInfo, Body]]:
         """What `head` gives and the bytes of that version, from one request, which is not retried."""
         async with AsyncExitStack() as connection:
-            replies: list[ClientResponse] = []
+            replies: list[Response] = []
 
             async def send(query: Query) -> Answer:
                 replies.append(await connection.enter_async_context(self._client.open(query)))
                 return Answer(replies[-1].headers, b"")
 
-            yield await self._look_up("GET", key, send), replies[-1].content.iter_any()
+            yield await self._look_up("GET", key, send), body_of_reply(replies[-1])
 
     async def _look_up(
         self, method: str, key: str, send: Callable[[Query], Awaitable[Answer]], version: str = ""
@@ -149,14 +147,18 @@ class S3Origin:
             checksum_in(headers),
         )
 
-    async def read(self, info: ObjectInfo, start: int, stop: int, version: str = "") -> AsyncGenerator[Chunk, None]:
+    async def read(
+        self, info: ObjectInfo, start: int, stop: int, version: str = "", into: memoryview | None = None
+    ) -> AsyncGenerator[Chunk, None]:
+        """`into` is a place for the range, and ends where that does. Chunks that a thread put there are views of it."""
         failures = 0
         while start < stop:
             headers = {"range": f"bytes={start}-{stop - 1}", "if-match": f'"{info.etag}"'}
+            query = self._query("GET", info.key, _of(version), headers)._replace(threaded=into is not None)
             try:
-                async with self._client.open(self._query("GET", info.key, _of(version), headers)) as response:
+                async with self._client.open(query) as response:
                     at = _offset_of(response, info, start)
-                    async for piece in response.content.iter_any():
+                    async for piece in body_of_reply(response, into[start - stop :] if into and at == start else None):
                         whole = at == start and at + len(piece) <= stop
                         chunk = piece if whole else piece[max(start - at, 0) : stop - at]
                         at += len(piece)
@@ -401,7 +403,7 @@ def _age(part: Part) -> tuple[int, float]:
 
 
 def _etag(headers: Mapping[str, str]) -> str:
-    if not (etag := bare_etag(headers.get("ETag", ""))):
+    if not (etag := bare_etag(headers.get("etag", ""))):
         raise StoreError("the origin gives no ETag, so one version of an object cannot be told from another")
     return etag
 
@@ -418,11 +420,11 @@ def _parsed(answer: Answer) -> Element:
     return parse_result(answer.body)
 
 
-def _offset_of(response: ClientResponse, info: ObjectInfo, start: int) -> int:
+def _offset_of(response: Response, info: ObjectInfo, start: int) -> int:
     """Where in the object a reply's body begins. A server may have ignored If-Match, or Range."""
     offset, size = 0, response.content_length
-    if response.status == 206 or "Content-Range" in response.headers:  # rclone sends a range with status 200
-        match = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
+    if response.status == 206 or "content-range" in response.headers:  # rclone sends a range with status 200
+        match = _CONTENT_RANGE.fullmatch(response.headers.get("content-range", ""))
         if not match or int(match[1]) > start:
             raise ServiceUnavailable("the origin sent another range than was asked for")
         offset, size = int(match[1]), int(match[2])

@@ -7,14 +7,13 @@ never sent through the one while the other is trusted.
 import base64
 import json
 import re
-import ssl
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from tierline.api.dataset import S3Origin as S3Spec
 from tierline.api.origin_names import normal_endpoint
 from tierline.messages.config import Role
-from tierline.origin.s3.tls import trusting
+from tierline.origin.s3.tls import context_trusting
 from tierline.store.errors import AccessDenied
 
 if TYPE_CHECKING:
@@ -57,8 +56,8 @@ class WebIdentity:
         token = read_token(self.role.token_file)
         _check_audience(token, self.role)
         # Not the context that is shared with the event loop, since urllib3 changes the one that it is given.
-        tls = trusting.__wrapped__(self.ca)
-        transport = Transport(lambda _: self.proxy, tls if isinstance(tls, ssl.SSLContext) else None)
+        tls = context_trusting.__wrapped__(self.ca) if self.ca else None
+        transport = Transport(lambda _: self.proxy, tls)
         return from_web_identity(Sts(transport, self.role.endpoint), self.role.arn, token)
 
 

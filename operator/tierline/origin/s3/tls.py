@@ -26,13 +26,17 @@ def origin_ca(spec: S3Spec, text: str) -> str | None:
     return found
 
 
-@lru_cache(maxsize=64)
 def trusting(ca: str | None) -> ssl.SSLContext | bool:
-    """For aiohttp's `ssl`: the system's authorities, and these."""
-    if not ca:
-        return True
+    """For aiohttp's `ssl`, which has a context of its own for the system's authorities."""
+    return context_trusting(ca) if ca else True
+
+
+@lru_cache(maxsize=64)
+def context_trusting(ca: str | None) -> ssl.SSLContext:
+    """The system's authorities, and these."""
     context = ssl.create_default_context()
-    context.load_verify_locations(cadata=ca)
-    # Teams are often handed an intermediate authority, not its root.
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    if ca:
+        context.load_verify_locations(cadata=ca)
+        # Teams are often handed an intermediate authority, not its root.
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     return context

@@ -116,7 +116,7 @@ class Fetcher:
                 yield piece
 
     async def _from_below(
-        self, context: FetchContext, start: int, stop: int
+        self, context: FetchContext, start: int, stop: int, into: memoryview | None = None
     ) -> AsyncGenerator[tuple[Chunk, Source], None]:
         first = context.dataset.block(context.info, 0)
         if (start, stop) == (0, first.size) and (opening := self._transit.take_opening(first)):
@@ -126,7 +126,7 @@ class Fetcher:
                     self._traffic.from_origin[first.dataset] += len(chunk)
                     yield chunk, ORIGIN
         if start < stop:
-            async with aclosing(context.dataset.read(context.info, start, stop)) as pieces:
+            async with aclosing(context.dataset.read(context.info, start, stop, into)) as pieces:
                 async for piece in pieces:
                     yield piece
 
@@ -257,7 +257,7 @@ class Fetcher:
     async def _fill_from_below(self, context: FetchContext, fetch: Fetch, start: int, stop: int) -> None:
         self.urgent += context.purpose == "read"
         try:
-            async with aclosing(self._from_below(context, start, stop)) as pieces:
+            async with aclosing(self._from_below(context, start, stop, fetch.room(stop - start))) as pieces:
                 async for chunk, source in pieces:
                     fetch.source = source
                     fetch.append(chunk)

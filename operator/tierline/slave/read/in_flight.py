@@ -78,10 +78,15 @@ class Fetch:
         self.stage = stage
         self.changed.send()
 
+    def room(self, size: int) -> memoryview | None:
+        """Where a thread may put the next bytes, if they are worth one."""
+        at = (self.first + self.filled) % self.block.size
+        return memoryview(self.buffer)[at : at + size] if self.buffer is not None and size > MAX_COPIED else None
+
     def append(self, chunk: Chunk) -> None:
         if self.spool:
             self.spool.append(chunk)
-        else:
+        elif not (isinstance(chunk, memoryview) and chunk.obj is self.buffer):
             assert self.buffer is not None
             at = (self.first + self.filled) % len(self.buffer)
             self.buffer[at : at + len(chunk)] = chunk

@@ -1,10 +1,11 @@
 """A GET that was sent in place of a look-up. Its body waits here for the fetch of the object's first block."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack, suppress
 
 from tierline.slave.blocks import BlockId
+from tierline.store import Body, Chunk
 from tierline.store.errors import ServiceUnavailable
 
 
@@ -14,9 +15,9 @@ class Opening:
         self.answered = asyncio.Event()
         self.connection = AsyncExitStack()
         self.block: BlockId | None = None
-        self.body: AsyncIterator[bytes] | None = None
+        self.body: Body | None = None
 
-    async def read(self) -> AsyncGenerator[bytes, None]:
+    async def read(self) -> AsyncGenerator[Chunk, None]:
         """The block, or as much as comes of it. The connection is the caller's from here on."""
         assert self.block
         assert self.body

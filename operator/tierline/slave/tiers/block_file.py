@@ -17,8 +17,10 @@ from msgspec import DecodeError, msgpack
 
 from tierline.slave.blocks import BlockId, Buffer
 
-FORMAT_VERSION = 1
-CHECKSUM_CHUNK = 4096
+FORMAT_VERSION = 2
+# By format version, which changes nothing else. The checksum of a small chunk holds Python's lock.
+_CHUNK_SIZES = {1: 4096, 2: 32 * 1024}
+CHECKSUM_CHUNK = _CHUNK_SIZES[FORMAT_VERSION]
 FILE_NAME = re.compile(r"[0-9a-f]{32}")
 _MAGIC = b"TLBK"
 _HEADER = struct.Struct("<4sHH")  # magic, format version, length of the identity
@@ -33,22 +35,26 @@ def file_name(block: BlockId) -> str:
     return hashlib.blake2b(msgpack.encode(block), digest_size=16).hexdigest()
 
 
-def file_size(block: BlockId) -> int:
-    return len(_header(block)) + 4 * _chunks(block) + block.size
+def file_size(block: BlockId, version: int = FORMAT_VERSION) -> int:
+    return len(_header(block, version)) + 4 * _chunks(block, version) + block.size
 
 
-def _header(block: BlockId) -> bytes:
+def largest_file_size(block: BlockId) -> int:
+    return file_size(block, 1)
+
+
+def _header(block: BlockId, version: int) -> bytes:
     identity = msgpack.encode(block)
-    return _HEADER.pack(_MAGIC, FORMAT_VERSION, len(identity)) + identity
+    return _HEADER.pack(_MAGIC, version, len(identity)) + identity
 
 
-def _chunks(block: BlockId) -> int:
-    return -(-block.size // CHECKSUM_CHUNK)
+def _chunks(block: BlockId, version: int) -> int:
+    return -(-block.size // _CHUNK_SIZES[version])
 
 
 def write_block(path: Path, block: BlockId, data: Buffer) -> None:
     """There is no fsync: a file that a crash tore fails its length check or its checksums."""
-    header = _header(block)
+    header = _header(block, FORMAT_VERSION)
     running, sums = crc32c(header), []
     with memoryview(data) as view:
         for start in range(0, len(view), CHECKSUM_CHUNK):
@@ -65,12 +71,12 @@ def identify(path: str) -> BlockId:
     with open(path, "rb") as file:
         try:
             magic, version, length = _HEADER.unpack(file.read(_HEADER.size))
-            if (magic, version) != (_MAGIC, FORMAT_VERSION):
+            if magic != _MAGIC or version not in _CHUNK_SIZES:
                 raise Damaged("it has an unknown format")
             block = _decode_identity(file.read(length))
         except (struct.error, DecodeError, UnicodeError) as error:
             raise Damaged("its header is unreadable") from error
-        if file_name(block) != os.path.basename(path) or os.fstat(file.fileno()).st_size < file_size(block):
+        if file_name(block) != os.path.basename(path) or os.fstat(file.fileno()).st_size < file_size(block, version):
             raise Damaged("its name or length does not match its header")
     return block
 
@@ -78,17 +84,18 @@ def identify(path: str) -> BlockId:
 class BlockFile:
     """An open file. It closes with its last reference, so never under a thread that is reading it."""
 
-    __slots__ = ("_sums", "data_offset", "fd", "size")
+    __slots__ = ("_chunk", "_sums", "data_offset", "fd", "size")
 
     def __init__(self, file: Path | int, block: BlockId, flags: int = 0) -> None:
         """It takes a descriptor over. `flags` are those of `preadv`, for reading the header."""
         self.fd = file if isinstance(file, int) else os.open(file, os.O_RDONLY)
-        header, count = _header(block), _chunks(block)
-        self.size = block.size
-        self.data_offset = len(header) + 4 * count
-        head = bytearray(self.data_offset)
-        if os.preadv(self.fd, [head], 0, flags) != self.data_offset or not head.startswith(header):
+        head = bytearray(largest_file_size(block) - block.size)
+        is_whole = os.preadv(self.fd, [head], 0, flags) == len(head)
+        version = _HEADER.unpack_from(head)[1]
+        if not (is_whole and version in _CHUNK_SIZES and head.startswith(header := _header(block, version))):
             raise Damaged("its header has changed")
+        self.size, self._chunk, count = block.size, _CHUNK_SIZES[version], _chunks(block, version)
+        self.data_offset = len(header) + 4 * count
         self._sums = array("I", (crc32c(header), *struct.unpack_from(f"<{count}I", head, len(header))))
 
     def __del__(self) -> None:
@@ -97,11 +104,11 @@ class BlockFile:
 
     def span(self, start: int, stop: int) -> tuple[int, int]:
         """The whole chunks around a range."""
-        return start - start % CHECKSUM_CHUNK, min(self.size, stop + -stop % CHECKSUM_CHUNK)
+        return start - start % self._chunk, min(self.size, stop + -stop % self._chunk)
 
     def verify(self, view: memoryview, start: int) -> None:
         """`view` holds a `span` that begins at `start`."""
-        if crc32c(view, self._sums[start // CHECKSUM_CHUNK]) != self._sums[-(-(start + len(view)) // CHECKSUM_CHUNK)]:
+        if crc32c(view, self._sums[start // self._chunk]) != self._sums[-(-(start + len(view)) // self._chunk)]:
             raise Damaged("a checksum does not match")
 
     def read_into(self, view: memoryview, start: int) -> None:

@@ -1,7 +1,7 @@
 """A tier on a disk, with a file per block.
 
 A small read that the page cache can answer is made on the loop, since a hop to a thread costs more than the read.
-All else runs in threads. One thread makes every change, in order, so a file is gone before its room is used again.
+All else runs in threads.
 """
 
 import asyncio
@@ -12,7 +12,7 @@ import os
 import resource
 import time
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -29,12 +29,13 @@ from tierline.slave.blocks import PIECE, READER_SHARE, BlockId, Buffer, allocate
 from tierline.slave.libc import in_page_cache, open_if_cached
 from tierline.slave.protocols import Slots
 from tierline.slave.tiers.base import Block, BlockLost, Keeper, Tier
-from tierline.slave.tiers.block_file import BlockFile, Damaged, file_size, write_block
+from tierline.slave.tiers.block_file import BlockFile, Damaged, largest_file_size, write_block
 from tierline.slave.tiers.file_loan import FileLoan, page_in
 from tierline.slave.tiers.folder import BlockFolder
 from tierline.slave.tiers.index_file import BATCH, Entry
 from tierline.slave.tiers.node_disk import NodeDisk
 from tierline.slave.tiers.read_buffers import ReadBuffers
+from tierline.slave.tiers.writer import Writer
 from tierline.store import Chunk, ObjectInfo
 from tierline.store.loans import MAX_COPIED, Lending
 
@@ -75,7 +76,7 @@ class DiskTier(Tier[DiskBlock]):
         self.describe: Callable[[BlockId], ObjectInfo | None] = lambda _: None
         self.recovered: deque[Entry] = deque()
         self._files = BlockFolder(folder / SUBFOLDER)
-        self._writer = ThreadPoolExecutor(1, f"{name}-write")
+        self._writer = Writer(name)
         self._readers = ThreadPoolExecutor(8, f"{name}-read")
         self._buffers = ReadBuffers()
         self._open: OrderedDict[BlockId, DiskBlock] = OrderedDict()
@@ -173,7 +174,7 @@ class DiskTier(Tier[DiskBlock]):
     async def tend(self) -> bool:
         """Take up what the folder holds: at the start, after a wipe, and when a failed disk comes back."""
         self._probe_due = time.monotonic() + REST  # while the writing thread is further behind, it gets no more
-        intact = await asyncio.wrap_future(self._writer.submit(self._files.is_intact))
+        intact = await self._writer.run(self._files.is_intact)
         self._probe_due = math.inf
         if self._claimed and intact:
             await self._measure()
@@ -184,7 +185,7 @@ class DiskTier(Tier[DiskBlock]):
         for block in list(self.blocks):
             self._unlist(block)
         try:
-            indexed, others, unusable = await asyncio.wrap_future(self._writer.submit(self._files.claim))
+            indexed, others, unusable = await self._writer.run(self._files.claim)
         except OSError as error:
             self.errors["open"] += 1
             raise OSError(f"tier {self.name} is out of use: {error}") from error
@@ -206,7 +207,7 @@ class DiskTier(Tier[DiskBlock]):
         wanted = self.keeps_index and not self.slots and count >= (MIN_INDEXED // 2 if index.size else MIN_INDEXED)
         try:
             if self._index_failed or (index.size and (not wanted or index.count + len(self._unindexed) > 1.5 * count)):
-                await _in_thread_or_timeout(self._writer, index.delete)
+                await _in_time(self._writer.run(index.delete))
                 self._index_failed = False
             if not index.size:
                 self._unindexed = deque(self.blocks if wanted and self._writable else ())
@@ -214,7 +215,7 @@ class DiskTier(Tier[DiskBlock]):
                 blocks = [self._unindexed.popleft() for _ in range(min(BATCH, len(self._unindexed)))]
                 data = index.encode([(block, self.describe(block)) for block in blocks])
                 self.shrink()  # it takes room too
-                await _in_thread_or_timeout(self._writer, partial(index.append, data))
+                await _in_time(self._writer.run(partial(index.append, data)))
         except OSError as error:
             self._fail_write(error)
             self._index_failed = True
@@ -226,7 +227,7 @@ class DiskTier(Tier[DiskBlock]):
         # The writing thread measures once it has made the changes that are counted here.
         charged, had_room = self.charged, self.allowance is None or self.allowance >= self.spec.capacity
         try:
-            headroom = await _in_thread_or_timeout(self._writer, partial(self.node_disk.headroom, self._files.path))
+            headroom = await _in_time(self._writer.run(partial(self.node_disk.headroom, self._files.path)))
         except OSError:
             return  # the next look at the folder finds out what is wrong
         self.allowance = None if headroom is None else max(0, charged + headroom)
@@ -236,13 +237,13 @@ class DiskTier(Tier[DiskBlock]):
 
     async def settle(self) -> None:
         with suppress(TimeoutError):
-            await _in_thread_or_timeout(self._writer, lambda: None)
+            await _in_time(self._writer.run(lambda: None))
 
     async def close(self) -> None:
         self._claimed = False
         with suppress(TimeoutError, RuntimeError):  # the latter if it is closed already
-            await _in_thread_or_timeout(self._writer, self._files.release)
-        self._writer.shutdown(wait=False, cancel_futures=True)
+            await _in_time(self._writer.run(self._files.release))
+        self._writer.close()
         self._readers.shutdown(wait=False, cancel_futures=True)
 
     def _find(self, block: BlockId) -> DiskBlock:
@@ -275,7 +276,7 @@ class DiskTier(Tier[DiskBlock]):
         if time.monotonic() < self._stalled_until:
             raise BlockLost
         try:
-            return await _in_thread_or_timeout(self._readers, work)
+            return await _in_time(asyncio.wrap_future(self._readers.submit(work)))
         except TimeoutError:
             self._stalled_until = self._resting_until = time.monotonic() + IO_TIMEOUT_SECONDS
             raise
@@ -322,7 +323,7 @@ class DiskTier(Tier[DiskBlock]):
     def charge(self, block: BlockId) -> int:
         if self.slots:
             return self.slots.size
-        size = file_size(block)
+        size = largest_file_size(block)
         return size + -size % 4096 + _DIRECTORY_ENTRY
 
     async def _write(self, block: BlockId, data: Buffer) -> DiskBlock | None:
@@ -333,7 +334,8 @@ class DiskTier(Tier[DiskBlock]):
             write_block(path, block, data)
 
         try:
-            await _in_thread_or_timeout(self._writer, write)
+            overlaps = block.size > MAX_COPIED and not self.slots
+            await _in_time(self._writer.overlap(write) if overlaps else self._writer.run(write, alone=False))
         except OSError as error:
             self._fail_write(error)
             self._submit(lambda: self._unlink(block))  # also after a write that timed out and may yet finish
@@ -353,11 +355,11 @@ class DiskTier(Tier[DiskBlock]):
         kept.file = None  # closed before it is unlinked, so that freeing its space falls to the thread
         self._doomed.append(block)
         if len(self._doomed) == 1:
-            self._submit(self._unlink_doomed)
+            self._submit(self._unlink_doomed, alone=False)  # their own writes have ended
 
-    def _submit(self, change: Callable[[], None]) -> None:
+    def _submit(self, change: Callable[[], None], alone: bool = True) -> None:
         with suppress(RuntimeError):  # the tier is closed
-            self._writer.submit(change)
+            self._writer.submit(change, alone)
 
     def _unlink_doomed(self) -> None:
         while self._doomed:
@@ -368,6 +370,6 @@ class DiskTier(Tier[DiskBlock]):
             (self.slots.give_back if self.slots else Path.unlink)(self.file_of(block))
 
 
-async def _in_thread_or_timeout(threads: ThreadPoolExecutor, work: Callable[[], Result]) -> Result:
+async def _in_time(work: Awaitable[Result]) -> Result:
     async with asyncio.timeout(IO_TIMEOUT_SECONDS):
-        return await asyncio.get_running_loop().run_in_executor(threads, work)
+        return await work

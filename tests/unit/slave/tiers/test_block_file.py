@@ -1,9 +1,12 @@
 import os
 import random
+import struct
 
 import pytest
+from awscrt.checksums import crc32c
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import msgpack
 
 from tierline.slave.blocks import BlockId
 from tierline.slave.libc import in_page_cache
@@ -96,9 +99,22 @@ def test_a_file_of_format_1_stays_readable_and_a_later_format_is_refused(folder)
     assert identify(str(path)) == block
     assert read(path, block, 0, 5) == b"hello"
 
-    path.write_bytes(released[:4] + b"\2" + released[5:])
+    path.write_bytes(released[:4] + b"\3" + released[5:])
     with pytest.raises(Damaged, match="unknown format"):
         identify(str(path))
+
+
+@given(sizes, st.data())
+def test_any_range_of_a_file_of_format_1_reads_back(folder, size, choices):
+    path, block, data = written(folder, size)
+    identity = msgpack.encode(block)
+    header = b"TLBK" + struct.pack("<HH", 1, len(identity)) + identity
+    sums = [struct.pack("<I", crc32c(header + data[: at + 4096])) for at in range(0, size, 4096)]
+    path.write_bytes(b"".join([header, *sums, data]))
+    start = choices.draw(st.integers(0, size - 1))
+    stop = choices.draw(st.integers(start + 1, size))
+
+    assert (identify(str(path)), read(path, block, start, stop)) == (block, data[start:stop])
 
 
 def test_only_pages_in_memory_count_as_cached(folder):
