@@ -37,6 +37,7 @@ from tierline.messages.flusher import (
     Spilled,
     Write,
 )
+from tierline.origin import Origin
 from tierline.rpc.calls import Call
 from tierline.runtime.daemon import Daemon
 from tierline.s3.mount_header import from_mount
@@ -47,7 +48,6 @@ from tierline.store import (
     Checksum,
     Chunk,
     Condition,
-    FullStore,
     ObjectInfo,
     Part,
     StoreError,
@@ -69,7 +69,7 @@ UNSHIFTED = Shift()
 
 
 class BurstBufferStore:
-    def __init__(self, daemon: Daemon, dataset: str, origin: FullStore, shift: Shift = UNSHIFTED) -> None:
+    def __init__(self, daemon: Daemon, dataset: str, origin: Origin, shift: Shift = UNSHIFTED) -> None:
         """With `shift`, the keys and `origin` are those of another Dataset, which overlaps the pooled `dataset`."""
         self.shift = shift
         self._daemon, self._rpc, self._dataset, self._origin = daemon, daemon.client, dataset, origin
@@ -97,7 +97,9 @@ class BurstBufferStore:
             raise NoSuchKey(f"{key} does not exist")
         return replace(found.info, key=key)
 
-    async def read_sourced(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[tuple[Chunk, bool], None]:
+    async def read_sourced(
+        self, info: ObjectInfo, start: int, stop: int, into: memoryview | None = None
+    ) -> AsyncGenerator[tuple[Chunk, bool], None]:
         """The bytes, and with each chunk whether it came from the buffer rather than the origin."""
         found = self._found.get(info.key)
         if not found or (found.etag and found.etag != info.etag):
@@ -112,7 +114,8 @@ class BurstBufferStore:
                         start += len(chunk)
                         yield chunk, True
             if start < end:
-                async with aclosing(self._read_durable(info, start, end, found.pending)) as rest:
+                place = into[: len(into) - (stop - end)] if into else None
+                async with aclosing(self._read_durable(info, start, end, found.pending, place)) as rest:
                     async for piece in rest:
                         yield piece
             start = end
@@ -234,7 +237,7 @@ class BurstBufferStore:
         return await send()
 
     async def _read_durable(
-        self, info: ObjectInfo, start: int, stop: int, pending: bool
+        self, info: ObjectInfo, start: int, stop: int, pending: bool, into: memoryview | None
     ) -> AsyncGenerator[tuple[Chunk, bool], None]:
         deadline = time.monotonic() + OWNER_TIMEOUT_SECONDS
         while pending and start < stop:
@@ -254,7 +257,7 @@ class BurstBufferStore:
                 await asyncio.sleep(0.2)
         if start < stop:
             try:
-                async with aclosing(self._origin.read(info, start, stop)) as stored:
+                async with aclosing(self._origin.read(info, start, stop, into=into)) as stored:
                     async for piece in stored:
                         yield piece, False
             except StoreError:

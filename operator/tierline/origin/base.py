@@ -1,10 +1,10 @@
 """What an origin offers beyond the common store interface."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from tierline.messages.config import DatasetConfig
-from tierline.store import ALWAYS, Attributes, Body, Checksum, Condition, FullStore, ObjectInfo, Part
+from tierline.store import ALWAYS, Attributes, Body, Checksum, Chunk, Condition, FullStore, ObjectInfo, Part
 
 # A request that was cut off may still land. Nothing newer follows it for this long.
 GRACE_SECONDS = 1.0
@@ -45,6 +45,11 @@ class Traits(NamedTuple):
 
 class Origin(FullStore, Protocol):
     """A put, a completion or a delete is tried once. Only after `OutcomeUnknown` can it still land."""
+
+    def read(
+        self, info: ObjectInfo, start: int, stop: int, *, into: memoryview | None = None
+    ) -> AsyncGenerator[Chunk, None]:
+        """`into` is a place for the range, and ends where that does. Chunks that were put there are views of it."""
 
     def reconfigure(self, dataset: DatasetConfig) -> None:
         """Take new credentials. The Dataset's `location_of` must be the same as before."""

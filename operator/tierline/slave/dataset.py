@@ -68,9 +68,11 @@ class _MeteredOrigin:
 
         return request if name in _REQUESTS else found
 
-    async def read(self, info: ObjectInfo, start: int, stop: int, *more: Any) -> AsyncGenerator[Chunk, None]:
+    async def read(
+        self, info: ObjectInfo, start: int, stop: int, *version: str, **options: Any
+    ) -> AsyncGenerator[Chunk, None]:
         self._traffic.origin_use(payer.get()).requests += 1  # the reader counts its wait, which read-ahead shortens
-        async with aclosing(self._origin.read(info, start, stop, *more)) as chunks:
+        async with aclosing(self._origin.read(info, start, stop, *version, **options)) as chunks:
             async for chunk in chunks:
                 self._traffic.from_origin[self._dataset] += len(chunk)
                 yield chunk
@@ -153,8 +155,8 @@ class Dataset:
     async def read(
         self, info: ObjectInfo, start: int, stop: int, into: memoryview | None = None
     ) -> AsyncGenerator[tuple[Chunk, Source], None]:
-        """Bytes from below the cache. `into` is as for `S3Origin.read`."""
-        pieces = self.pool.read_sourced(info, start, stop) if self.pool else self._read_origin(info, start, stop, into)
+        """Bytes from below the cache. `into` is as for `Origin.read`."""
+        pieces = (self.pool.read_sourced if self.pool else self._read_origin)(info, start, stop, into)
         try:
             async with aclosing(pieces):
                 async for chunk, buffered in pieces:
@@ -264,8 +266,7 @@ class Dataset:
                             self._traffic.from_origin[self.name] += len(piece)
                             yield piece, False
         if start < stop:
-            where = ("", into) if self.server else ()  # only S3 takes these
-            async with aclosing(self.origin.read(info, start, stop, *where)) as chunks:
+            async with aclosing(self.origin.read(info, start, stop, into=into)) as chunks:
                 async for chunk in chunks:
                     yield chunk, False
 

@@ -40,7 +40,7 @@ async def read(store, info, start=0, stop=None):
 
 
 async def read_in_thread(origin, info, start=0, stop=None):
-    """As a slave fills a block from S3."""
+    """As a slave fills a block."""
     stop = info.size if stop is None else stop
     place, at = bytearray(stop - start), 0
     async for chunk in origin.read(info, start, stop, into=memoryview(place)):

@@ -7,7 +7,17 @@ import random
 
 import pytest
 
-from tests.integration.origin.stores import AWKWARD_KEYS, MIB, as_s3_lists, body_of, get, listed, put, read
+from tests.integration.origin.stores import (
+    AWKWARD_KEYS,
+    MIB,
+    as_s3_lists,
+    body_of,
+    get,
+    listed,
+    put,
+    read,
+    read_in_thread,
+)
 from tierline.origin.base import Guard, Traits
 from tierline.origin.etags import multipart_etag
 from tierline.origin.flush import flush_object
@@ -38,6 +48,7 @@ async def test_an_object_comes_back_as_it_was_written(origin, size):
     assert attributes.items() <= info.attributes.items()
     assert await read(origin, info) == DATA[:size]
     assert await read(origin, info, size // 3, size // 2) == DATA[size // 3 : size // 2]
+    assert await read_in_thread(origin, info, size // 3) == DATA[size // 3 : size]
 
 
 async def test_compressed_bytes_stay_compressed(origin):

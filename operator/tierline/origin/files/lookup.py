@@ -9,7 +9,7 @@ from io import FileIO
 
 from tierline.origin.files.records import Record, Records, derived, records_of
 from tierline.origin.files.tree import Folder, Names, Tree, is_link, open_file, split_key
-from tierline.store import ObjectInfo
+from tierline.store import Chunk, ObjectInfo
 from tierline.store.errors import InvalidArgument, NoSuchKey, SlowDown
 
 ABSENT = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP, errno.ENXIO, errno.ENAMETOOLONG)
@@ -34,11 +34,12 @@ class OpenObject:
         age = time.time() - self._status.st_ctime
         return max(0.0, window - abs(age))
 
-    def read(self, start: int, size: int) -> bytes | None:
-        """None if the file has been changed in place since it was opened."""
+    def read(self, start: int, wanted: int | memoryview) -> Chunk | None:
+        """`wanted` is a size, or a place to fill. None if the file has been changed in place since it was opened."""
         assert self._file
         assert self._status
-        data = os.pread(self._file.fileno(), size, start)
+        fd = self._file.fileno()
+        data = os.pread(fd, wanted, start) if isinstance(wanted, int) else wanted[: os.preadv(fd, [wanted], start)]
         then, now = self._status, os.fstat(self._file.fileno())
         # The change time also catches a writer that puts the old time back. Unlinking moves it too, harmlessly.
         touched = now.st_ctime_ns != then.st_ctime_ns and now.st_nlink == then.st_nlink

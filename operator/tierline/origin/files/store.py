@@ -41,7 +41,7 @@ from tierline.store import (
 from tierline.store.errors import AccessDenied, InvalidArgument, NoSuchKey, ServiceUnavailable, VersionChanged
 from tierline.store.files import ERRORS, NotPermitted
 
-_CHUNK = 256 * 1024
+_CHUNK, _PLACED_CHUNK = 256 * 1024, 1024 * 1024
 _THREADS = 16
 _REOPENINGS = 8
 _HOUR = 3600
@@ -88,7 +88,9 @@ class FileOrigin:
             return info
         raise NoSuchKey(f"{key} does not exist")
 
-    async def read(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[Chunk, None]:
+    async def read(
+        self, info: ObjectInfo, start: int, stop: int, *, into: memoryview | None = None
+    ) -> AsyncGenerator[Chunk, None]:
         changed = VersionChanged(f"{info.key} has changed at the origin")
         # A file that was touched meanwhile is opened again, since Tierline's own chmod keeps its ETag.
         for _ in range(_REOPENINGS):
@@ -100,7 +102,10 @@ class FileOrigin:
                 if (found.info.etag, found.info.size) != (info.etag, info.size):
                     break
                 await asyncio.sleep(found.unsettled_for)
-                while start < stop and (data := await self._run(found.read, start, min(stop - start, _CHUNK))):
+                while start < stop:
+                    place = into[start - stop :][:_PLACED_CHUNK] if into else None
+                    if not (data := await self._run(found.read, start, place or min(stop - start, _CHUNK))):
+                        break
                     start += len(data)
                     yield data
                 if start >= stop:

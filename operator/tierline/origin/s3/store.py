@@ -148,9 +148,8 @@ class S3Origin:
         )
 
     async def read(
-        self, info: ObjectInfo, start: int, stop: int, version: str = "", into: memoryview | None = None
+        self, info: ObjectInfo, start: int, stop: int, version: str = "", *, into: memoryview | None = None
     ) -> AsyncGenerator[Chunk, None]:
-        """`into` is a place for the range, and ends where that does. Chunks that a thread put there are views of it."""
         failures = 0
         while start < stop:
             headers = {"range": f"bytes={start}-{stop - 1}", "if-match": f'"{info.etag}"'}

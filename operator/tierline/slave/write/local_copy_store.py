@@ -11,10 +11,11 @@ from tierline.api.pool import Mode
 from tierline.api.tier import Medium
 from tierline.burstbuffer.store import BurstBufferStore
 from tierline.messages.flusher import SMALL_BODY, Shift
+from tierline.origin import Origin
 from tierline.runtime.daemon import Daemon
 from tierline.runtime.heap import keep_freed_chunks
 from tierline.slave.protocols import Draft, LocalCopies
-from tierline.store import ALWAYS, Attributes, Body, Checksum, Condition, FullStore, ObjectInfo, Part, body_of, exactly
+from tierline.store import ALWAYS, Attributes, Body, Checksum, Condition, ObjectInfo, Part, body_of, exactly
 
 _MEDIA: dict[Mode, tuple[Medium, ...]] = {"ALW": ("Memory", "SSD", "HDD"), "ADW": ("SSD", "HDD"), "BLD": ("Memory",)}
 # Uploads that were given up, or completed through another node, must not hold tier space for ever.
@@ -28,7 +29,7 @@ class _PartCopy:
 
 
 class LocalCopyStore(BurstBufferStore):
-    def __init__(self, daemon: Daemon, dataset: str, origin: FullStore, shift: Shift, local: LocalCopies) -> None:
+    def __init__(self, daemon: Daemon, dataset: str, origin: Origin, shift: Shift, local: LocalCopies) -> None:
         super().__init__(daemon, dataset, origin, shift)
         keep_freed_chunks()  # each write passes through the heap in chunks
         self._local = local

@@ -10,6 +10,7 @@ from tierline.burstbuffer.places import Places
 from tierline.burstbuffer.store import UNSHIFTED
 from tierline.messages.flusher import Change, Shift
 from tierline.messages.places import Place
+from tierline.origin import Origin
 from tierline.runtime.daemon import Daemon
 from tierline.s3.markers import is_marker
 from tierline.s3.mount_header import from_mount
@@ -33,7 +34,7 @@ from tierline.store.errors import SlowDown
 
 
 class RoutedStore:
-    def __init__(self, daemon: Daemon, dataset: str, origin: FullStore, local: LocalCopies) -> None:
+    def __init__(self, daemon: Daemon, dataset: str, origin: Origin, local: LocalCopies) -> None:
         self._daemon, self._dataset, self._origin, self._local = daemon, dataset, origin, local
         self._order = FlushOrder(daemon.client, daemon.config)
         self._stores: dict[tuple[str, Shift], LocalCopyStore] = {}
@@ -51,14 +52,16 @@ class RoutedStore:
             async for chunk, _ in chunks:
                 yield chunk
 
-    async def read_sourced(self, info: ObjectInfo, start: int, stop: int) -> AsyncGenerator[tuple[Chunk, bool], None]:
+    async def read_sourced(
+        self, info: ObjectInfo, start: int, stop: int, into: memoryview | None = None
+    ) -> AsyncGenerator[tuple[Chunk, bool], None]:
         """Like `read`, and with each chunk whether it came from a pool rather than the origin."""
         if pool := await self._reader(info.key):
-            async with aclosing(pool.read_sourced(info, start, stop)) as pieces:
+            async with aclosing(pool.read_sourced(info, start, stop, into)) as pieces:
                 async for piece in pieces:
                     yield piece
         else:
-            async with aclosing(self._origin.read(info, start, stop)) as chunks:
+            async with aclosing(self._origin.read(info, start, stop, into=into)) as chunks:
                 async for chunk in chunks:
                     yield chunk, False
 
