@@ -59,7 +59,7 @@ class Signer:
 class Verifier:
     def __init__(self, secret_for: Callable[[str], str | None]) -> None:
         self._secret_for = secret_for
-        self._signers: BoundedMap[bytes, Signer] = BoundedMap(_REMEMBERED)
+        self._signers: BoundedMap[bytes | tuple[bytes, bytes], Signer] = BoundedMap(_REMEMBERED)
 
     def verify(self, request: Request, query: dict[str, str]) -> Signer:
         headers = request.headers
@@ -113,14 +113,20 @@ class Verifier:
         if query["X-Amz-Algorithm"].encode() != ALGORITHM or lifetime > MAX_PRESIGNED_AGE:
             message = "a presigned URL must use AWS4-HMAC-SHA256 and last at most 7 days"
             raise StoreError.of("AuthorizationQueryParametersError", 400, message)
-        signer = self._signer(credential, signed_headers)
-        age = time.time() - _seconds(stamp)
+        known = signer = self._signers.get((credential, signed_headers))
+        if signer is None or signer.secret != self._secret_for(signer.caller):
+            signer = self._signer(credential, signed_headers)
+        is_new = stamp != signer.stamp
+        age = time.time() - (_seconds(stamp) if is_new else signer.signed_at)
         if not -MAX_SKEW <= age <= lifetime:
             raise AccessDenied("Request has expired" if age > 0 else "Request is not valid yet")
         canonical = canonical_query(pair for pair in query.items() if pair[0] != "X-Amz-Signature")
         payload_hash = query.get("X-Amz-Content-Sha256", "").encode() or UNSIGNED
-        signer.take_stamp(stamp)
+        if is_new:
+            signer.take_stamp(stamp)
         _check(request, signer, canonical, payload_hash, signature)
+        if signer is not known:
+            self._signers.put((credential, signed_headers), signer)
         return signer
 
 

@@ -1,6 +1,7 @@
 """A request and a reply, as the connection and the operations hand them to each other."""
 
 from collections.abc import AsyncIterable, Sequence
+from functools import lru_cache
 from urllib.parse import unquote_to_bytes
 
 from msgspec import Struct
@@ -80,10 +81,17 @@ def check_key_length(key: str) -> None:
         raise StoreError.of("KeyTooLongError", 400, f"a key may have at most {MAX_KEY} bytes")
 
 
+@lru_cache(maxsize=128)
+def _parameter(pair: bytes) -> tuple[str, str]:
+    """Presigned URLs differ in little but their signatures."""
+    name, _, value = pair.partition(b"=")
+    return decode(name), decode(value)
+
+
 def parse_query(query: bytes) -> dict[str, str]:
     parameters = {}
     for pair in filter(None, query.replace(b"+", b" ").split(b"&")):
-        name, _, value = map(decode, pair.partition(b"="))
+        name, value = _parameter(pair)
         if name in parameters:
             raise InvalidRequest(f"the parameter {name} is given twice")
         parameters[name] = value

@@ -4,6 +4,7 @@ import hashlib
 import hmac
 from binascii import hexlify
 from collections.abc import Iterable
+from functools import lru_cache
 from urllib.parse import quote
 
 ALGORITHM = b"AWS4-HMAC-SHA256"
@@ -50,8 +51,12 @@ def sha256_hex(data: bytes) -> bytes:
 
 
 def canonical_query(parameters: Iterable[tuple[str, str]]) -> bytes:
-    pairs = sorted((quote(name, safe=""), quote(value, safe="")) for name, value in parameters)
-    return "&".join(f"{name}={value}" for name, value in pairs).encode()
+    return "&".join(map("=".join, sorted(map(_quoted, parameters)))).encode()
+
+
+@lru_cache(maxsize=128)
+def _quoted(parameter: tuple[str, str]) -> tuple[str, str]:
+    return quote(parameter[0], safe=""), quote(parameter[1], safe="")
 
 
 def canonical_request(

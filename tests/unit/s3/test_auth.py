@@ -76,9 +76,9 @@ def test_no_change_to_a_signed_header_is_accepted(choices):
 def test_a_changed_secret_takes_effect_at_once():
     secrets = dict(SECRETS)
     verifier = auth.Verifier(secrets.get)
-    assert verdict(signed(), verifier) == "pod"
+    assert verdict(signed(), verifier) == verdict(presigned(), verifier) == "pod"
     secrets["pod"] = "new"
-    assert verdict(signed(), verifier) == "SignatureDoesNotMatch"
+    assert verdict(signed(), verifier) == verdict(presigned(), verifier) == "SignatureDoesNotMatch"
     assert verdict(signed(secret="new"), verifier) == "pod"
 
 
