@@ -51,8 +51,8 @@ test-spark: machine $(VENV) ## Spark on a new cluster, and its times; not part o
 	@hack/packages maven
 	$(ON_NEW_CLUSTER) pytest tests/spark -v -s
 
-bench: $(VENV) packages ## Warm reads beside nginx and rclone
-	python -m benchmarks.reads
+bench: $(VENV) packages ## Bytes for each CPU second beside nginx: cold, warm and from a peer
+	python -m benchmarks.throughput
 
 cluster: machine $(VENV) ## A kind cluster with three workers in two racks, and our images on it
 	$(CLUSTER) up

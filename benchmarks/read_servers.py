@@ -37,20 +37,22 @@ class Server:
     url: str
 
 
-class _Nginx(Process):
+class Nginx(Process):
+    def __init__(self, state: Path, settings: str, port: int) -> None:
+        state.mkdir()
+        (state / "nginx.conf").write_text(settings)
+        command = [shutil.which("nginx") or "/usr/sbin/nginx", "-e", "stderr", "-p", state, "-c", state / "nginx.conf"]
+        super().__init__(command, state / "log", f"http://127.0.0.1:{port}/ready")
+
     def kill(self) -> None:
         if self.running:
             self.stop()  # its worker would outlive a kill
 
 
 def nginx(state: Path, root: Path) -> Server:
-    state.mkdir()
     port = free_port()
     settings = _NGINX.format(user=getpass.getuser(), state=state, root=root, port=port, origin_port=free_port())
-    (state / "nginx.conf").write_text(settings)
-    command = [shutil.which("nginx") or "/usr/sbin/nginx", "-e", "stderr", "-p", state, "-c", state / "nginx.conf"]
-    url = f"http://127.0.0.1:{port}"
-    return Server("nginx", _Nginx(command, state / "log", f"{url}/ready"), url)
+    return Server("nginx", Nginx(state, settings, port), f"http://127.0.0.1:{port}")
 
 
 def rclone(state: Path, root: Path) -> Server:
