@@ -95,7 +95,7 @@ class Cloud:
         keys, data = self._fill("stream", 1, size)
         [direct], [ours] = self._compare(lambda client: [size / MIB / client.read(keys, data)], 10 * MIB)
         detail = f"{ours:.1f} against {direct:.1f} MiB/s, over {size // MIB} MiB"
-        return [Row("One stream at 10 MiB/s a connection, over direct", ours / direct, "x", (">=", 8), detail)]
+        return [Row("One stream at 10 MiB/s a connection, over direct", ours / direct, "x", (">=", 16), detail)]
 
     def scattered(self) -> list[Row]:
         """The object is a sparse file, and the origin its folder. Going direct takes just the bytes that are read."""
@@ -156,13 +156,16 @@ def main() -> None:
     parser.add_argument("--stream", type=int, default=512, help="MiB in the one stream")
     parser.add_argument("--medium", choices=["Memory", "SSD"], default="Memory", help="of the slave's one tier")
     parser.add_argument("--capacity", default="1Gi", help="of that tier")
+    parser.add_argument("--transit-memory", default="336Mi", help="the slave's; the default is the standard preset's")
     options = parser.parse_args()
     with ExitStack() as exits:
         folder = Path(exits.enter_context(tempfile.TemporaryDirectory()))
         (folder / "s3").mkdir()
         lake = exits.enter_context(Lake(exits.enter_context(S3Server(folder / "s3"))))
         tiers = {options.medium.lower(): {"medium": options.medium, "capacity": options.capacity}}
-        cloud = Cloud(exits.enter_context(Stack(folder / "stack", tiers=tiers)), lake, options)
+        stack = Stack(folder / "stack", tiers=tiers)
+        stack.slaves[0].command.append(f"--transit-memory={options.transit_memory}")
+        cloud = Cloud(exits.enter_context(stack), lake, options)
         rows = [row for case in options.only or cases for row in getattr(cloud, case)()]
     report("cloud", rows)
 

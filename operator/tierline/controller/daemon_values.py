@@ -11,7 +11,7 @@ from tierline.api.base import Model
 from tierline.api.tier import Toleration
 from tierline.api.units import parse_size
 
-Preset = Literal["standard", "small"]
+Preset = Literal["standard", "small", "large"]
 Role = Literal["slave", "master", "prefetcher", "buffer"]
 Container = Role | Literal["memcached", "janitor"]
 

@@ -40,13 +40,15 @@ MOST_TOLD_AT_START = 100_000
 
 
 class Slave:
-    def __init__(self, daemon: Daemon, folders: Mapping[str, Path | None], node_disk: NodeDisk | None = None) -> None:
+    def __init__(
+        self, daemon: Daemon, folders: Mapping[str, Path | None], node_disk: NodeDisk | None, transit_memory: int
+    ) -> None:
         self._daemon = daemon
         self._tasks = Tasks()
         self.traffic = traffic = TrafficCounter()
         self.agents = Tally()
         self.lease = lease = MetadataLease(daemon, on_new_term=self._distrust_metadata)
-        self.transit = transit = Transit()
+        self.transit = transit = Transit(transit_memory)
         self.tiers = tiers = Tiers(folders, daemon.config.current, traffic, self._report_change, node_disk)
         self._scratch = scratch = Scratch(daemon, tiers)
         copies = partial(Copies, tiers=tiers, transit=transit, permanent_writers=scratch.index.permanent)

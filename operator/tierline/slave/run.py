@@ -16,6 +16,7 @@ from tierline.slave.files.calls import FileCalls
 from tierline.slave.metrics import Metrics
 from tierline.slave.own_node import welcome_agents
 from tierline.slave.pinned_names import PinnedNames
+from tierline.slave.read.in_flight import USUAL_MEMORY
 from tierline.slave.rpc_handlers import RpcHandlers
 from tierline.slave.tiers.node_disk import NodeDisk
 from tierline.store import StoreError
@@ -28,13 +29,14 @@ async def run_slave(
     tiers: Mapping[str, Path | None],
     node_disk: NodeDisk | None = None,
     small_blocks: Mapping[str, int] | None = None,
+    transit_memory: int = USUAL_MEMORY,
 ) -> AsyncIterator[Slave]:
     """`tiers` gives this node's tiers their folders; a Memory tier has none.
 
     On the way out, requests under way finish first, still under the lease.
     """
     use_one_arena()
-    slave = Slave(daemon, tiers, node_disk)
+    slave = Slave(daemon, tiers, node_disk, transit_memory)
     for name, count in (small_blocks or {}).items():
         slave.tiers.named[name].small_blocks = count
     RpcHandlers(slave).register(daemon.server)

@@ -25,7 +25,7 @@ from tests.integration.slave.helpers import (
 from tests.support.clients import read
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually
-from tests.support.stack import KEY
+from tests.support.stack import KEY, Stack
 from tierline.messages import master
 from tierline.origin.s3.http import ATTEMPTS
 from tierline.slave.dataset import SMALL_RUN
@@ -129,6 +129,21 @@ def test_a_client_that_outruns_the_origin_gets_many_connections(stack, lake):
         lake.link.connection_rate = None
         assert body.result() == data
     assert lake.link.most_connections >= 10
+    assert lake.link.body_bytes == len(data)
+
+
+def test_a_slave_with_more_memory_gives_one_stream_more_connections(tmp_path, lake):
+    data, stack = content(MIB) * 160, Stack(tmp_path, tiers={}, datasets={"data": lake.dataset()})
+    stack.slaves[0].command.append("--transit-memory=336Mi")
+    lake.put("key", data)
+    lake.link.connection_rate = 4 * MIB
+
+    with stack, ThreadPoolExecutor(1) as thread:
+        body = thread.submit(send_get(stack.slaves[0], "data", "key").getresponse().read)
+        eventually(lambda: lake.link.most_connections >= 16 or body.done())
+        lake.link.connection_rate = None
+        assert body.result() == data
+    assert lake.link.most_connections >= 16
     assert lake.link.body_bytes == len(data)
 
 

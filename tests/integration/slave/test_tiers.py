@@ -209,6 +209,7 @@ def test_slow_readers_of_a_huge_object_do_not_exhaust_memory(tmp_path, tiers):
         ("ssd=", "neither NAME nor NAME=DIR"),
         ("ssd", "write --tier ssd=DIR"),
         ("memory --small-blocks=ssd=5", "not NAME=COUNT"),
+        ("memory --transit-memory=4Mi", "at least 80Mi"),
     ],
 )
 def test_a_bad_tier_option_is_one_line(stack, option, cause):

@@ -1,6 +1,7 @@
 """`tierline slave`."""
 
 from collections.abc import Container
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -29,8 +30,12 @@ def slave(
         list[str] | None,
         typer.Option(help="NAME=COUNT: how many small objects that tier may hold. The default follows its capacity."),
     ] = None,
+    transit_memory: Annotated[
+        str, typer.Option(help="Memory for blocks on their way in. More of it means more connections to an origin.")
+    ] = "80Mi",
 ) -> None:
     """Run a node's cache-slave: its tiers and its S3 endpoint."""
+    from tierline.api.units import parse_size
     from tierline.rpc import address
     from tierline.runtime.launch import launch
     from tierline.slave.run import run_slave
@@ -39,8 +44,12 @@ def slave(
     folders = _parse_tiers(tier or [])
     counts = _parse_counts(small_blocks or [], folders)
     disk = NodeDisk(node_disk, min_free_percent) if node_disk else None
+    memory = parse_size(transit_memory)
     with address.listen(listen) as listener:
-        launch("slave", lambda daemon: run_slave(daemon, listener, folders, disk, counts), config, rpc, watch_secret)
+        role = partial(
+            run_slave, listener=listener, tiers=folders, node_disk=disk, small_blocks=counts, transit_memory=memory
+        )
+        launch("slave", role, config, rpc, watch_secret)
 
 
 def _parse_counts(options: list[str], tiers: Container[str]) -> dict[str, int]:

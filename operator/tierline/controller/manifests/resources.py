@@ -26,8 +26,9 @@ _REQUESTS: dict[Preset, dict[Container, tuple[str, str]]] = {
         "janitor": ("20m", "16Mi"),
     },
 }
+_REQUESTS["large"] = _REQUESTS["standard"] | {"slave": ("4", "2048Mi"), "buffer": ("2", "256Mi")}
+_SLAVE_MEMORY_LIMITS: dict[Preset, str] = {"small": "512Mi", "standard": "1024Mi", "large": "4096Mi"}
 _MEMORY_LIMITS: dict[Container, str] = {
-    "slave": "512Mi",
     "master": "2048Mi",
     "prefetcher": "1024Mi",
     "buffer": "1024Mi",
@@ -41,7 +42,8 @@ def resources(state: NamespaceState, container: Container, held: int = 0, slack:
     given = state.values_of(container).resources
     cpu, memory = _REQUESTS[state.values.preset][container]
     requests = {"cpu": cpu, "memory": memory, **given.requests}
-    limits = {"memory": _MEMORY_LIMITS[container], **given.limits}
+    most = _SLAVE_MEMORY_LIMITS[state.values.preset] if container == "slave" else _MEMORY_LIMITS[container]
+    limits = {"memory": most, **given.limits}
     # A request may not exceed its limit, so a default yields to what was given.
     for name, limit in limits.items():
         if amount(requests.get(name, "0")) > amount(limit):

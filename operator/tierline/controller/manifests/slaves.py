@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from tierline.api import names
 from tierline.api.tier import MOST_SMALL_BLOCKS, SMALL_BLOCKS, CacheTierSpec
+from tierline.controller.daemon_values import amount
 from tierline.controller.manifests import common
 from tierline.controller.manifests.identity import add_identity
 from tierline.controller.manifests.resources import MIB, resources
@@ -21,6 +22,7 @@ GROUP_LABEL = f"{names.GROUP}/slave-group"
 _SIZED_FOR = f"{names.GROUP}/memory-tiers"
 # What a slave keeps in memory for a block on disk, and the steps in which it gets that, since each means a restart.
 _BLOCK_MEMORY, _INDEX_STEP = 1200, 256 * MIB
+_FIXED_NEEDS, _LEAST_TRANSIT = 512 * MIB, 80 * MIB
 _USUAL_SMALL_OBJECT = 100 * 1024
 TIERS_FOLDER = "/var/lib/tierline/tiers"
 # The owner and the folders arrive as arguments, so nothing in them is read as shell syntax.
@@ -121,12 +123,19 @@ def _slave(state: NamespaceState, group: SlaveGroup, mounts: list[Manifest]) -> 
             count, request, limit = _index_size(tier)
             args.append(f"--small-blocks={name}={count}")
             usual, most = usual + request, most + limit
+    args.append(f"--transit-memory={_transit_memory(state) // MIB}Mi")
     needs = resources(state, "slave", held + usual, held // 20 + most - usual, disk)
     container = common.daemon_container(state, names.SLAVE, args, needs, mounts)
     container["ports"].append({"name": "s3", "containerPort": names.S3_PORT})
     # Go on answering until every node's proxy has stopped sending clients here.
     container["lifecycle"] = {"preStop": {"sleep": {"seconds": 3}}}
     return container
+
+
+def _transit_memory(state: NamespaceState) -> int:
+    """Blocks on their way in get half of what a slave has beyond its tiers and its fixed needs."""
+    own = int(amount(resources(state, "slave")["limits"]["memory"]))
+    return _LEAST_TRANSIT + max(0, own - _FIXED_NEEDS) // 2
 
 
 def _on_empty_dir(tier: CacheTierSpec) -> bool:

@@ -1,6 +1,6 @@
-"""Blocks on their way in, and the fixed amount of memory that they share.
+"""Blocks on their way in, and the memory that they share.
 
-The invariant: a buffer is reserved before it is filled, and reservations never exceed `MEMORY`, nor the limit of
+The invariant: a buffer is reserved before it is filled, and reservations never exceed `memory`, nor the limit of
 their lane. Readers take copies or loans from a fetch and never hold its buffer, so a slow client keeps none.
 """
 
@@ -19,11 +19,12 @@ from tierline.slave.traffic import ORIGIN, Source
 from tierline.store import Chunk, StoreError
 from tierline.store.loans import MAX_COPIED, Loan, MemoryLoan
 
-MEMORY = 80 * 1024 * 1024
+# The least, and what the operator's standard preset gives.
+MEMORY, USUAL_MEMORY = 80 * 1024 * 1024, 336 * 1024 * 1024
 # A lane is one origin, or the peers. None may take everything: a stalled origin must not stop the others, and slaves
 # whose memory was all spent waiting for each other would wait for ever.
-LANE_MEMORY = 48 * 1024 * 1024
-# Side lanes, for when that is full. Each origin has one for small blocks, so that they never queue behind large ones.
+LANE_SHARE = 0.6
+# Side lanes, for when one is full. Each origin has one for small blocks, so that they never queue behind large ones.
 SMALL_LANE = "+small"
 # All share one for the pieces that spools have in hand, and one for joining those into blocks.
 PIECE_LANE, JOIN_LANE = "+pieces", "+joins"
@@ -140,7 +141,10 @@ def weight(size: int) -> int:
 
 
 class Transit:
-    def __init__(self) -> None:
+    def __init__(self, memory: int = MEMORY) -> None:
+        if memory < MEMORY:
+            raise ValueError(f"blocks on their way in need at least {MEMORY >> 20}Mi of memory")
+        self.memory, self.lane_memory = memory, round(LANE_SHARE * memory)
         self.fetches: dict[BlockId, Fetch] = {}
         # By Dataset and key.
         self.openings: dict[tuple[str, str], Opening] = {}
@@ -153,7 +157,7 @@ class Transit:
     def spare(self) -> int:
         """The memory for blocks that nobody is waiting for yet."""
         needed = (weight(fetch.block.size) for fetch in self.fetches.values() if fetch.readers or not fetch.settled_at)
-        return 0 if self._waiting else max(0, LANE_MEMORY - sum(needed))
+        return 0 if self._waiting else max(0, self.lane_memory - sum(needed))
 
     async def opened(self, block: BlockId) -> None:
         """Wait for a GET that may turn out to bring the block."""
@@ -166,9 +170,8 @@ class Transit:
 
     def try_reserve(self, lane: str, size: int) -> bool:
         _, mark, side = lane.partition("+")
-        if self._lanes[lane] + weight(size) > _SIDE_LANE_MEMORY.get(mark + side, LANE_MEMORY) or not self._free(
-            weight(size)
-        ):
+        limit = _SIDE_LANE_MEMORY.get(mark + side, self.lane_memory)
+        if self._lanes[lane] + weight(size) > limit or not self._free(weight(size)):
             return False
         self._lanes[lane] += weight(size)
         self.used += weight(size)
@@ -239,7 +242,7 @@ class Transit:
 
     def _free(self, size: int) -> bool:
         out_of_grace = time.monotonic() - GRACE
-        while self.used + size > MEMORY:
+        while self.used + size > self.memory:
             victim = next((fetch for fetch in self._lingering if not fetch.readers), None) or next(
                 (fetch for fetch in self._lingering if fetch.settled_at < out_of_grace), None
             )

@@ -17,7 +17,7 @@ from tierline.messages.master import BLOCK_SIZE, block_count
 from tierline.slave.blocks import PIECE, READER_SHARE, BlockId
 from tierline.slave.read.borrower import Borrower
 from tierline.slave.read.fetcher import FetchContext, Fetcher
-from tierline.slave.read.in_flight import LANE_MEMORY, Fetch, Stage, Transit, weight
+from tierline.slave.read.in_flight import Fetch, Stage, Transit, weight
 from tierline.slave.read.opener import Opener
 from tierline.slave.read.sparse import SparseReads
 from tierline.slave.tiers.base import BlockLost
@@ -27,9 +27,9 @@ from tierline.store import Chunk
 from tierline.store.errors import ServiceUnavailable, SlowDown
 from tierline.store.loans import Lending, Loan
 
-# In blocks. With the one that is being read, that is all of an origin's memory.
-MAX_READ_AHEAD = LANE_MEMORY // BLOCK_SIZE - 1
-# Streams share that, but each may have this much of what is spare.
+# In blocks. Beyond the first figure, the read-ahead is at most the second times what has been read.
+FREE_READ_AHEAD, READ_AHEAD_FACTOR = 11, 4
+# Streams share an origin's memory, but each may have this much of what is spare.
 FAIR_READ_AHEAD = 4
 # The read-ahead doubles whenever the client has had to wait for this many more bytes, and so is the faster side.
 DOUBLING_BYTES = BLOCK_SIZE // 4
@@ -95,6 +95,8 @@ class Reader:
         self._borrower = borrower
         self._sparse = SparseReads(tiers)
         self._bypassing = 0
+        # With the block that is being read, that is all of an origin's memory.
+        self._most_ahead = transit.lane_memory // BLOCK_SIZE - 1
         # Requests whose clients are faster than their source.
         self._streams: set[_Request] = set()
 
@@ -269,7 +271,7 @@ class Reader:
         streak = request.streak
         streak.waited += size
         if streak.waited >= DOUBLING_BYTES:
-            streak.window, streak.waited = min(MAX_READ_AHEAD, 2 * streak.window or 1), 0
+            streak.window, streak.waited = min(self._most_ahead, 2 * streak.window or 1), 0
             if request.stop > block.offset + BLOCK_SIZE or request.sequential:
                 self._streams.add(request)
                 self._start_fetches(request, block, [])
@@ -296,7 +298,11 @@ class Reader:
         # What lies past the request is a guess, so it stays in proportion to what has been read.
         guess = max(2 * BLOCK_SIZE, streak.length // 2) if request.sequential else 0
         last = block_count(min(context.info.size, request.stop + guess)) - 1
-        window = min(streak.window, max(FAIR_READ_AHEAD, MAX_READ_AHEAD // (len(self._streams) or 1)))
+        behind = max(0, streak.length - request.stop + current.offset) // BLOCK_SIZE
+        # What does not fit in a tier would be evicted before it is read.
+        room = max((tier.limit // BLOCK_SIZE // 4 for tier in self._tiers if tier.limit), default=self._most_ahead)
+        share = min(self._most_ahead, max(FREE_READ_AHEAD, room)) // (len(self._streams) or 1)
+        window = min(streak.window, max(FAIR_READ_AHEAD, share), FREE_READ_AHEAD + READ_AHEAD_FACTOR * behind)
         for index in range(current.index + 1, min(last, current.index + window) + 1):
             block = context.dataset.block(context.info, index)
             if block in self._transit.fetches or self._tiers.holding(block) or index in streak.fetches:
@@ -314,7 +320,7 @@ class Reader:
     def _expect(self, request: _Request, fetch: Fetch) -> None:
         streak = request.streak
         streak.fetches[fetch.block.index] = fetch
-        if len(streak.fetches) > 2 * MAX_READ_AHEAD:
+        if len(streak.fetches) > 2 * self._most_ahead:
             del streak.fetches[min(streak.fetches)]
         if fetch not in request.awaited:
             request.awaited.add(fetch)

@@ -11,6 +11,8 @@ from tierline.controller.manifests.namespace import SINGLETONS, singleton
 from tierline.controller.manifests.pool import journal_claim, stateful_set
 from tierline.controller.manifests.slaves import slave_daemon_set, with_tolerations
 from tierline.controller.reconcile.node_groups import Node, slave_groups
+from tierline.slave.read.in_flight import MEMORY as MEMORY_IN_TRANSIT
+from tierline.slave.read.in_flight import USUAL_MEMORY
 
 MEMORY, SSD = tier("memory", medium="Memory", capacity="1Gi"), tier("ssd", capacity="10Gi")
 NVME = tier("nvme", volume={"hostPath": "/mnt"})
@@ -65,7 +67,21 @@ def test_a_preset_is_the_releases_unless_the_namespace_has_its_own():
 def test_a_disk_gets_memory_for_its_index():
     slave = specs(render(tier("ssd", capacity="11Gi")))["slave"]["containers"][0]
     assert "--small-blocks=ssd=1500000" in slave["args"]
-    assert slave["resources"]["limits"]["memory"] == "2048Mi"
+    assert slave["resources"]["limits"]["memory"] == "2560Mi"
+
+
+@pytest.mark.parametrize(
+    ("values", "memory"),
+    [
+        ({"preset": "small"}, MEMORY_IN_TRANSIT),
+        ({}, USUAL_MEMORY),
+        ({"preset": "large"}, 1872 * 2**20),
+        ({"slave": {"resources": {"limits": {"memory": "300Mi"}}}}, MEMORY_IN_TRANSIT),
+        ({"slave": {"resources": {"limits": {"memory": "2Gi"}}}}, 848 * 2**20),
+    ],
+)
+def test_a_slave_with_more_memory_has_more_bytes_in_flight(values, memory):
+    assert f"--transit-memory={memory >> 20}Mi" in specs(render(**values))["slave"]["containers"][0]["args"]
 
 
 def test_a_role_overrides_all_roles_and_a_namespace_the_release():

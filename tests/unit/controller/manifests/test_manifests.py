@@ -33,12 +33,12 @@ def slave_pod(state):
 @pytest.mark.parametrize(
     ("capacity", "objects", "memory"),
     [
-        ("512Mi", 200_000, ["256Mi", "512Mi"]),
-        ("1Gi", 423_696, ["256Mi", "768Mi"]),
-        ("6Gi", 1_500_000, ["256Mi", "2048Mi"]),
-        ("20Gi", 1_500_000, ["256Mi", "2048Mi"]),
-        ("100Gi", 1_500_000, ["1280Mi", "2048Mi"]),
-        ("4Ti", 1_500_000, ["2816Mi", "3072Mi"]),
+        ("512Mi", 200_000, ["256Mi", "1024Mi"]),
+        ("1Gi", 423_696, ["256Mi", "1280Mi"]),
+        ("6Gi", 1_500_000, ["256Mi", "2560Mi"]),
+        ("20Gi", 1_500_000, ["256Mi", "2560Mi"]),
+        ("100Gi", 1_500_000, ["1280Mi", "2560Mi"]),
+        ("4Ti", 1_500_000, ["2816Mi", "3584Mi"]),
     ],
 )
 def test_a_slave_has_memory_for_the_index_of_a_disk(capacity, objects, memory):
@@ -50,7 +50,7 @@ def test_a_slave_has_memory_for_the_index_of_a_disk(capacity, objects, memory):
 def test_a_slave_has_memory_for_its_memory_tiers_and_not_for_the_bytes_on_its_disks():
     [slave] = slave_pod(make_state(MEMORY, tier("ssd", capacity="700Mi")))["containers"]
     request, limit = (parse_size(slave["resources"][which]["memory"]) for which in ("requests", "limits"))
-    assert parse_size("2Gi") < request < parse_size("2.4Gi") < limit < parse_size("3Gi")
+    assert parse_size("2Gi") < request < parse_size("2.4Gi") < limit < parse_size("3.5Gi")
     assert {"memory", "ssd=/var/lib/tierline/tiers/ssd"} < set(slave["args"])
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tierline.messages.master import BLOCK_SIZE
 from tierline.slave.blocks import PIECE, BlockId
-from tierline.slave.read.in_flight import GRACE, LANE_MEMORY, MEMORY, Fetch, Stage, Transit
+from tierline.slave.read.in_flight import GRACE, MEMORY, Fetch, Stage, Transit
 from tierline.slave.read.spool import Spool
 
 
@@ -40,22 +40,23 @@ def test_readers_get_their_range_wherever_the_fetch_began(size, choices):
     assert asyncio.run(run()) == [data[start:] for start in starts]
 
 
-async def test_a_stalled_origin_leaves_memory_for_the_others():
-    transit = Transit()
+@pytest.mark.parametrize(("blocks", "for_one"), [(20, 12), (100, 60)])
+async def test_a_stalled_origin_leaves_memory_for_the_others(blocks, for_one):
+    transit = Transit(blocks * BLOCK_SIZE)
     stalled = [asyncio.create_task(transit.reserve("stalled", BLOCK_SIZE)) for _ in range(100)]
     await asyncio.sleep(0)
-    assert transit.used == LANE_MEMORY
+    assert transit.used == for_one * BLOCK_SIZE
     assert not transit.spare
 
     while transit.try_reserve("other", BLOCK_SIZE):
         pass
-    assert transit.used == MEMORY
+    assert transit.used == blocks * BLOCK_SIZE
 
     waiting = [task for task in stalled if not task.done()]
     waiting[0].cancel()
     transit.release("stalled", BLOCK_SIZE)
     await waiting[1]
-    assert transit.used == MEMORY
+    assert transit.used == blocks * BLOCK_SIZE
     for task in waiting:
         task.cancel()
 
