@@ -62,7 +62,13 @@ class Outlet:
 
     def _send(self, loan: Loan) -> None:
         self.full, self._deadline = False, time.monotonic()
+        # TLS writes each 16 KiB by itself, which would be as many packets and wake-ups.
+        corks = isinstance(self.sock, ssl.SSLSocket) and hasattr(socket, "TCP_CORK")
+        if corks:
+            self.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
         loan.send(self)
+        if corks:
+            self.sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
 
     def _send_file(self, fd: int, offset: int, size: int) -> int:
         """0 if the file fails, or its file system cannot do this. A socket that fails will do so again."""

@@ -27,7 +27,7 @@ async def accepting(listener: socket.socket, take: Take) -> AsyncIterator[None]:
 
     async def accept() -> None:
         while True:
-            await _readable(listener)
+            await ready(listener)
             try:
                 for _ in range(_ACCEPTS_A_TURN):
                     spawn(_hand_over(listener.accept()[0], take))
@@ -53,7 +53,7 @@ async def _hand_over(sock: socket.socket, take: Take) -> None:
         sock.setblocking(False)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         async with asyncio.timeout(_SILENT_SECONDS):
-            await _readable(sock)
+            await ready(sock)
         if not (first := sock.recv(1, socket.MSG_PEEK)):
             raise ConnectionResetError
     except OSError:
@@ -63,10 +63,11 @@ async def _hand_over(sock: socket.socket, take: Take) -> None:
         await take(first, sock)
 
 
-async def _readable(sock: socket.socket) -> None:
-    loop, ready, descriptor = asyncio.get_running_loop(), asyncio.Event(), sock.fileno()
-    loop.add_reader(descriptor, ready.set)
+async def ready(sock: socket.socket, writing: bool = False) -> None:
+    """Wait until it can be read, or written."""
+    loop, event, descriptor = asyncio.get_running_loop(), asyncio.Event(), sock.fileno()
+    (loop.add_writer if writing else loop.add_reader)(descriptor, event.set)
     try:
-        await ready.wait()
+        await event.wait()
     finally:
-        loop.remove_reader(descriptor)
+        (loop.remove_writer if writing else loop.remove_reader)(descriptor)

@@ -43,7 +43,7 @@ class Slave:
     def __init__(
         self, daemon: Daemon, folders: Mapping[str, Path | None], node_disk: NodeDisk | None, transit_memory: int
     ) -> None:
-        self._daemon = daemon
+        self._daemon, self.config = daemon, daemon.config
         self._tasks = Tasks()
         self.traffic = traffic = TrafficCounter()
         self.agents = Tally()

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from contextlib import aclosing
+from functools import partial
 
 from tierline.messages.master import BLOCK_SIZE
 from tierline.messages.part_digests import RECALL
@@ -30,6 +31,7 @@ from tierline.rpc.server import RpcServer
 from tierline.slave.assembly import Slave
 from tierline.slave.blocks import PIECE, BlockId
 from tierline.slave.metadata import Answer
+from tierline.slave.peer_blocks import MARK, serve_blocks
 from tierline.slave.read.in_flight import Stage
 from tierline.store import ObjectInfo, Page, StoreError
 from tierline.store.errors import InvalidArgument, NoSuchKey, SlowDown
@@ -54,6 +56,7 @@ class RpcHandlers:
         server.on_call(BORROW, self.lend)
         server.on_call(RECALL, self._slave.notes.table.recall)
         server.on_download(READ_BLOCK, lambda request: copied(self.read_block(request)))
+        server.on_stream(MARK, partial(serve_blocks, self._slave.config, self.read_block))
 
     async def head(self, request: Head) -> Found:
         if len(request.keys) > MAX_KEYS:

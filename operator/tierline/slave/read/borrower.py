@@ -12,7 +12,7 @@ from tierline.runtime.daemon import Daemon
 from tierline.slave.blocks import PIECE, BlockId
 from tierline.slave.dataset import Dataset
 from tierline.slave.metadata import Answer
-from tierline.slave.read.fetcher import PEER_TIMEOUT
+from tierline.slave.peer_blocks import PEER_TIMEOUT
 from tierline.slave.read.hints import HintTable
 from tierline.slave.tiers.node_tiers import Tiers
 from tierline.store import Chunk, ObjectInfo, StoreError
@@ -20,7 +20,7 @@ from tierline.store.errors import ServiceUnavailable
 
 # By then the master no longer sends readers to a peer that has gone silent.
 TIMEOUT = master.LEASE_SECONDS
-MAX_IN_HAND = 64
+MAX_IN_HAND, MAX_SHUNNED = 64, 4096
 
 
 class Borrower:
@@ -30,7 +30,7 @@ class Borrower:
         # Bytes that came with an answer, until the read that follows it.
         self._in_hand: BoundedMap[BlockId, Chunk] = BoundedMap(MAX_IN_HAND)
         self._borrowed: BoundedMap[BlockId, int] = BoundedMap(master.MAX_BORROWED)
-        self._shunned: dict[str, float] = {}
+        self._shunned: BoundedMap[str, float] = BoundedMap(MAX_SHUNNED)
 
     async def ask(
         self, peer: str, dataset: Dataset, key: str, oldest: float, to_read: bool, unchecked: bool
@@ -79,14 +79,12 @@ class Borrower:
         return any(tier.fits(block) for tier in self._tiers)
 
     async def _call(self, peer: str, request: slave.Borrow) -> slave.Lent | None:
-        now = time.monotonic()
-        if now < self._shunned.get(peer, 0.0):
+        if time.monotonic() < self._shunned.get(peer, 0.0):
             return None
         try:
             lent = await self._daemon.client.call(peer, slave.BORROW, request, TIMEOUT)
         except ServiceUnavailable:  # it is gone or silent
-            self._shunned = {other: until for other, until in self._shunned.items() if until > now}
-            self._shunned[peer] = time.monotonic() + PEER_TIMEOUT
+            self._shunned.put(peer, time.monotonic() + PEER_TIMEOUT)
             self.hints.clear()
             return None
         except StoreError:

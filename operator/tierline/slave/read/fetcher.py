@@ -19,21 +19,19 @@ from tierline.slave.blocks import BlockId, allocate
 from tierline.slave.dataset import Dataset
 from tierline.slave.metadata_lease import MetadataLease
 from tierline.slave.orders import Orders
+from tierline.slave.peer_blocks import PeerBlocks
 from tierline.slave.read.in_flight import JOIN_LANE, PIECE_LANE, Fetch, Stage, Transit
 from tierline.slave.read.spool import Spool
 from tierline.slave.tiers.base import BlockLost
 from tierline.slave.tiers.node_tiers import AnyTier, Tiers
 from tierline.slave.traffic import ORIGIN, PEER, Source, TrafficCounter
 from tierline.store import Chunk, ObjectInfo, StoreError
-from tierline.store.errors import ServiceUnavailable
 
 log = logging.getLogger(__name__)
 
 LOOKUP_TIMEOUT = 3.0
 # Shorter, since the object may well be a hit.
 CLAIM_TIMEOUT = 1.0
-# A peer that is silent for this long is given up on, and one that failed is passed over for as long.
-PEER_TIMEOUT = 10.0
 MAX_LOOKUPS = 3
 # Scattered small reads ask for blocks faster than any origin gives them. A fetch that has queued this long and that
 # nobody waits for is dropped, so that such a backlog cannot grow in front of other readers.
@@ -70,7 +68,7 @@ class Fetcher:
         self.urgent = 0
         self._daemon, self._lease, self._tiers = daemon, lease, tiers
         self._transit, self._orders, self._traffic = transit, orders, traffic
-        self._shunned: dict[str, float] = {}
+        self._peers = PeerBlocks(daemon)
 
     def start(self, context: FetchContext, fetches: Sequence[Fetch]) -> None:
         # Listed before the master hears of them, since from then on it may send peers here.
@@ -241,7 +239,9 @@ class Fetcher:
             if not fetch.peers:
                 await self._fill_from_below(context, fetch, start, stop)
                 continue
-            async with aclosing(self._from_peer(context, fetch.peers[0], start, stop)) as chunks:
+            async with aclosing(
+                self._from_peer(context, fetch.peers[0], start, stop, fetch.room(stop - start))
+            ) as chunks:
                 async for chunk in chunks:
                     start += len(chunk)
                     fetch.source = PEER
@@ -266,24 +266,11 @@ class Fetcher:
         finally:
             self.urgent -= context.purpose == "read"
 
-    async def _from_peer(self, context: FetchContext, peer: str, start: int, stop: int) -> AsyncGenerator[bytes, None]:
-        """Ends early if the peer fails."""
-        now = time.monotonic()
-        if now < self._shunned.get(peer, 0.0):
-            return
-        request = slave.ReadBlock(context.dataset.name, context.dataset.origin_id, context.info, start, stop)
-        try:
-            async with aclosing(self._daemon.client.download(peer, slave.READ_BLOCK, request, PEER_TIMEOUT)) as chunks:
-                async for chunk in chunks:
-                    start += len(chunk)
-                    if start > stop:
-                        return
-                    yield chunk
-        except StoreError as error:
-            # A quick failure is cheap to repeat. Waiting for a node that is cut off is not.
-            if isinstance(error, ServiceUnavailable) and isinstance(error.__cause__, TimeoutError):
-                self._shunned = {other: until for other, until in self._shunned.items() if until > now}
-                self._shunned[peer] = time.monotonic() + PEER_TIMEOUT
+    def _from_peer(
+        self, context: FetchContext, peer: str, start: int, stop: int, into: memoryview | None = None
+    ) -> AsyncGenerator[Chunk, None]:
+        dataset = context.dataset
+        return self._peers.read(peer, slave.ReadBlock(dataset.name, dataset.origin_id, context.info, start, stop), into)
 
     async def _keep(self, context: FetchContext, fetch: Fetch) -> bool:
         assert fetch.buffer is not None
