@@ -75,6 +75,7 @@ class Master(Collector):
         server.on_call(master.LOCATE, self._locate)
         server.on_call(master.WHERE, self._where)
         server.on_call(SLAVE_OF, self._slave_of)
+        server.on_call(master.CACHED_KEYS, self._cached_keys)
         server.on_call(master.EVICT, self._evict)
         server.on_call(master.STATUS, self._status)
         server.on_call(master.AGENT_REPORT, self._agent_report)
@@ -184,6 +185,10 @@ class Master(Collector):
             if request.group and entry.holdings:
                 self.state.usage.adopt(entry, request.group)
         return master.VersionLocations(list(map(located, request.versions, entries)))
+
+    async def _cached_keys(self, request: master.Prefix) -> list[str]:
+        pages = self.state.catalog.scan(request.bucket, request.prefix)
+        return [entry.key async for page in pages for entry in page if entry.holdings]
 
     async def _evict(self, request: master.Evict) -> master.Evicted:
         try:

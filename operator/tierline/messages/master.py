@@ -434,6 +434,15 @@ LOCATE = Call("master.locate", Locate, Locations)
 WHERE = Call("master.where", Versions, VersionLocations)
 
 
+class Prefix(Struct, frozen=True):
+    bucket: str
+    prefix: str
+
+
+# The keys of which anything is cached, from memory.
+CACHED_KEYS = Call("master.cached_keys", Prefix, list[str])
+
+
 class Evict(Struct, frozen=True):
     """Keys, prefixes or globs to drop from every node. What `Dataset.spec.warm` pins stays."""
 

@@ -289,6 +289,20 @@ def test_after_a_refresh_every_node_has_and_serves_the_new_data(data):
     assert data.lake.link.body_bytes == MIB + 19
 
 
+def test_a_pinned_model_that_was_deleted_makes_room_for_the_next(data):
+    entry = {"prefix": "chat/", "tier": "memory", "everyNode": True, "pin": True}
+    data.put(["chat/v1"], 6 * MIB)
+    data.put(["chat/tokenizer"], 10)
+    data.declare(entry, maxStaleness="24h")
+    data.declared(objects=2)
+    data.lake.delete("chat/v1")
+    data.put(["chat/v2"], 6 * MIB)
+    data.declare(entry, maxStaleness="24h", warmRevision="v2")
+    data.declared(objects=2)
+    assert data.nodes() == {"chat/tokenizer": ALL, "chat/v2": ALL}
+    assert data.lake.link.body_bytes == 12 * MIB + 10
+
+
 def test_a_schedule_that_names_no_time_fails_its_entry(data):
     data.declare({"prefix": "", "schedule": "61 * * * *"})
     data.declared("Failed", message="the schedule '61 * * * *' names no time: bad minute")

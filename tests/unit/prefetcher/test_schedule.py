@@ -25,7 +25,7 @@ def test_the_next_time(schedule, expected):
 async def test_an_entry_is_warming_again_at_each_time_but_is_not_interrupted(monkeypatch, tmp_path):
     now, finish = at("01T05:00"), asyncio.Semaphore(0)
 
-    async def run(self, may_evict):
+    async def run(self, *_):
         await finish.acquire()
         self.progress = WarmProgress("", "Complete", began=self.progress.began)
 

@@ -181,8 +181,9 @@ class Warmer:
         selection, doubt = Selection.of_prefix(dataset, entry.prefix), asyncio.Event()
         url = selection.patterns[0].url
         warmup = Warmup(self._cache, entry.prefix, url, [selection], entry.tier, every_node=entry.every_node)
+        pinned = master.Prefix(dataset, entry.prefix) if entry.pin else None
         try:
-            due, work = next_refresh(entry.schedule, time.time()), self._keep_warm(warmup, entry.pin, doubt)
+            due, work = next_refresh(entry.schedule, time.time()), self._keep_warm(warmup, pinned, doubt)
         except ValueError as error:
             _fail(warmup, str(error))
             due, work = math.inf, asyncio.sleep(0)
@@ -198,7 +199,7 @@ class Warmer:
             warmup.progress = replace(warmup.progress, message=str(error))
             await asyncio.sleep(0.5)
 
-    async def _keep_warm(self, warmup: Warmup, pin: bool, doubt: asyncio.Event) -> None:
+    async def _keep_warm(self, warmup: Warmup, pinned: master.Prefix | None, doubt: asyncio.Event) -> None:
         # Unless it is pinned, data that lost its place to busier data comes back only into free room.
         # Otherwise the warm-up and the eviction policy would undo each other's work for ever.
         may_evict = True
@@ -207,7 +208,7 @@ class Warmer:
             async with self._turns:
                 doubt.clear()
                 began, fetched = time.monotonic(), warmup.progress.origin_bytes
-                error = await _attempt(warmup, may_evict)
+                error = await _attempt(warmup, may_evict, pinned)
             if error:
                 away_since = away_since or began
                 if error.status < 500 or time.monotonic() - away_since > READY_TIMEOUT_SECONDS:
@@ -217,7 +218,7 @@ class Warmer:
                 rest, recheck_seconds = 1.0, min(30.0, time.monotonic() - away_since)
             else:
                 away_since = None
-                may_evict = pin or (may_evict and bool(warmup.error))
+                may_evict = pinned is not None or (may_evict and bool(warmup.error))
                 only_checked = warmup.progress.origin_bytes == fetched
                 rest = min(MAX_REST, max(1.0, REST_FACTOR * (time.monotonic() - began) * only_checked))
                 dataset = self._cache.config.current.datasets.get(warmup.datasets[0])
@@ -250,9 +251,9 @@ def _layout(status: master.Status) -> dict[str, list[str]]:
     return {one.address: list(one.tiers) for one in status.slaves}
 
 
-async def _attempt(warmup: Warmup, may_evict: bool) -> StoreError | None:
+async def _attempt(warmup: Warmup, may_evict: bool, pinned: master.Prefix | None = None) -> StoreError | None:
     try:
-        await warmup.run(may_evict)
+        await warmup.run(may_evict, pinned)
     except StoreError as error:
         return error
     except Exception as error:  # a warm-up that died unseen would say Warming for ever

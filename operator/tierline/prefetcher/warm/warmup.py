@@ -17,7 +17,7 @@ from tierline.api.units import format_size
 from tierline.messages import master, slave
 from tierline.messages.prefetcher import WarmProgress, WarmState
 from tierline.prefetcher.cache_client import CacheClient, batches, version_of
-from tierline.prefetcher.warm.listing import Selection
+from tierline.prefetcher.warm.listing import PAGE, Selection
 from tierline.store import ObjectInfo, StoreError
 from tierline.store.errors import InvalidArgument, NoSuchBucket, ServiceUnavailable
 
@@ -100,15 +100,22 @@ class Warmup:
         if self._tier is not None and self._tier not in config.tiers:
             raise InvalidArgument(f"{self._tier!r} is not a CacheTier; there are: {', '.join(config.tiers) or 'none'}")
 
-    async def run(self, may_evict: bool) -> None:
-        """May be repeated. A repeat that finds nothing to do leaves `progress` as it was throughout."""
+    async def run(self, may_evict: bool, pinned: master.Prefix | None = None) -> None:
+        """May be repeated. A repeat that finds nothing to do leaves `progress` as it was throughout.
+
+        What the origin no longer has of `pinned` is dropped, since nothing else would ever free its room.
+        """
         self.check()
         self.error = ""
         slaves = (await self._cache.status()).slaves
         self._choose_nodes(slaves)
         lister = random.choice(slaves).address
+        # Asked before the listing, so that a key which is written meanwhile is not taken for a deleted one.
+        unlisted = set(await self._cache.ask_master(master.CACHED_KEYS, pinned)) if pinned else set()
         # What is cached already joins the set, or loading the rest could evict it.
-        count = await self._count(lister, self._set_name if may_evict else "")
+        count = await self._count(lister, self._set_name if may_evict else "", unlisted)
+        if pinned and count.objects:  # an empty listing may be of a volume that has lost its mount
+            await self._drop(pinned.bucket, sorted(unlisted))
         for _ in range(TRIES):
             if count.cached_objects == count.objects or not self._nodes:
                 break
@@ -123,6 +130,10 @@ class Warmup:
             if not self.error:
                 break
         self._conclude(count, may_evict)
+
+    async def _drop(self, dataset: str, keys: list[str]) -> None:
+        for start in range(0, len(keys), PAGE):
+            await self._cache.ask_master(master.INVALIDATE, master.Invalidate(dataset, keys[start : start + PAGE]))
 
     def _choose_nodes(self, slaves: Sequence[master.Slave]) -> None:
         specs = self._cache.config.current.tiers
@@ -170,9 +181,12 @@ class Warmup:
     def _is_wanted(self, copy: master.Copy) -> bool:
         return copy.tier in self._good_tiers and (not self._allowed or copy.node in self._allowed)
 
-    async def _count(self, lister: str, group: str = "") -> _Count:
+    async def _count(self, lister: str, group: str = "", unlisted: set[str] | None = None) -> _Count:
+        """Takes the keys that it finds out of `unlisted`."""
         count = _Count()
         async for _, objects in self._pages(lister, count.unmatched, group):
+            if unlisted:
+                unlisted.difference_update(one.info.key for one in objects)
             for one in objects:
                 count.objects += 1
                 count.bytes += one.info.size
@@ -207,7 +221,7 @@ class Warmup:
         """These may be new or changed. Within `maxStaleness` a slave would go on answering from what it knew before."""
 
         async def tell(address: str) -> None:
-            with suppress(ServiceUnavailable):  # one that is cut off loses its lease, and trusts nothing then
+            with suppress(ServiceUnavailable):  # `maxStaleness` still bounds what that one serves
                 await self._cache.client.call(address, slave.FORGET, slave.Forget(dataset, keys), master.LEASE_SECONDS)
 
         config = self._cache.config.current.datasets.get(dataset)

@@ -77,6 +77,7 @@ class Tiers:
             self._traffic.note_wasted(block)
         for tier in self.by_speed:
             if block in tier.blocks:
+                tier.blocks[block].group = ""  # or the warm-up that loaded it would spare it, at its successor's cost
                 tier.blocks.move_to_end(block, last=False)
                 self._on_change(block, tier.name, False)
 
