@@ -1,4 +1,4 @@
-"""A relay on loopback that stands for the link to an origin: it counts, slows down and breaks."""
+"""A TCP proxy that stands for the link to an origin: it counts, slows down and breaks."""
 
 import asyncio
 import re
@@ -63,7 +63,11 @@ class Link:
     def down(self, down):
         self._down = down
         if down:
-            self._run(self._hang_up())
+            self.reset()
+
+    def reset(self):
+        """Break every connection."""
+        self._run(self._hang_up())
 
     def close(self):
         self._loop.call_soon_threadsafe(self._server.close)
@@ -87,10 +91,11 @@ class Link:
             writer.transport.abort()
 
     async def _end_relays(self):
-        relays = asyncio.all_tasks() - {asyncio.current_task()}
-        for relay in relays:
-            relay.cancel()
-        await asyncio.gather(*relays, return_exceptions=True)
+        while relays := asyncio.all_tasks() - {asyncio.current_task()}:
+            await self._hang_up()
+            for relay in relays:
+                relay.cancel()
+            await asyncio.gather(*relays, return_exceptions=True)
 
     async def _relay(self, from_client, to_client):
         try:

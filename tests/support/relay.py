@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import threading
 import time
 from collections import defaultdict
 from contextlib import closing, nullcontext, suppress
@@ -10,7 +9,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from urllib.parse import parse_qs, unquote, urlsplit
 
-from tests.support.processes import eventually, free_port
+from tests.support.link import Link
+from tests.support.processes import eventually
 
 BUSY = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\n\r\n"
 # However busy the machine is, a request that was passed on is not overtaken by one that follows this much later.
@@ -41,8 +41,8 @@ class Request:
         return {"PUT": "put", "DELETE": "delete"}.get(self.method) if self.key else None
 
 
-class Relay:
-    """`down`, `delay` (seconds a round trip) and `rule` may be changed at any time.
+class Relay(Link):
+    """`down`, `delay` (seconds a round trip) and `rule` may be changed at any time. It neither paces nor counts.
 
     `rule(request)` returns None to let a request pass, or an action: `async action(forward)`, which returns the bytes
     of a reply, or None to hang up. `forward(after=0)` has the origin carry the request out, and can be awaited for its
@@ -53,62 +53,24 @@ class Relay:
     """
 
     def __init__(self, port):
-        self.port, self._target = free_port(), port
-        self.url = f"http://127.0.0.1:{self.port}"
-        self.down, self.delay, self.rule = False, 0.0, None
-        self._connections = {}  # writer: task
+        self.delay, self.rule = 0.0, None
         self._forwarded = {}  # task: (key, when it is due)
         self._turns = defaultdict(asyncio.Lock)  # by key
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
-        self._thread.start()
-        self._server = self._run(asyncio.start_server(self._serve, "127.0.0.1", self.port, backlog=512))
-
-    def reset(self):
-        """Break every connection."""
-        self._run(self._hang_up())
+        super().__init__(port)
 
     def wait_idle(self):
         """Until the origin has answered all that was passed on, late requests included."""
         eventually(lambda: not self._forwarded, interval=0.02)
 
-    def close(self):
-        self._run(self._end())
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.close()
-
-    def _run(self, work):
-        return asyncio.run_coroutine_threadsafe(work, self._loop).result()
-
-    async def _hang_up(self):
-        for writer in list(self._connections):
-            writer.transport.abort()
-
-    async def _end(self):
-        self.down = True
-        self._server.close()
-        while tasks := asyncio.all_tasks() - {asyncio.current_task()}:
-            await self._hang_up()
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-
-    async def _serve(self, reader, writer):
-        self._connections[writer] = asyncio.current_task()
-        with suppress(OSError, EOFError, asyncio.CancelledError), closing(writer):
+    async def _relay(self, reader, writer):
+        self._writers.add(writer)
+        with suppress(OSError, EOFError, RuntimeError, asyncio.CancelledError), closing(writer):
             try:
                 while not self.down and (reply := await self._answer(reader, writer)) and not writer.is_closing():
                     writer.write(reply)
                     await writer.drain()
             finally:
-                del self._connections[writer]
+                self._writers.remove(writer)
 
     async def _answer(self, reader, writer):
         head = await reader.readuntil(b"\r\n\r\n")
