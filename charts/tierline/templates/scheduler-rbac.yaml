@@ -15,6 +15,9 @@ rules:
   - {apiGroups: [""], resources: [nodes], verbs: &read [get, list, watch]}
   - {apiGroups: [batch], resources: [jobs], verbs: *read}
   - {apiGroups: [tierline.io], resources: [schedulingprofiles], verbs: *read}
+  # To prefetch for queued Jobs in their order.
+  - {apiGroups: [scheduling.k8s.io], resources: [priorityclasses], verbs: [get]}
+  - {apiGroups: [kueue.x-k8s.io], resources: [workloadpriorityclasses], verbs: [get]}
   # To ask a namespace's master where data is.
   - {apiGroups: [""], resources: [secrets], resourceNames: [tierline-key], verbs: [get]}
   - {apiGroups: ["", events.k8s.io], resources: [events], verbs: [create, patch]}

@@ -9,10 +9,17 @@ from tierline.kube.clock import seconds_of
 from tierline.kube.kinds import POD, Manifest
 
 _OURS = {"name": GATE}
+# Volcano lifts its gate only when no other is left, so ours cannot wait for it.
+_LAST = {"name": "scheduling.volcano.sh/queue-allocation-gate"}
 
 
 def is_gated(pod: Manifest) -> bool:
     return _OURS in pod["spec"].get("schedulingGates", [])
+
+
+def is_held_by_others(pod: Manifest) -> bool:
+    """Until then it cannot run, so it is not planned and its `maxWait` has not begun."""
+    return any(gate not in (_OURS, _LAST) for gate in pod["spec"].get("schedulingGates", []))
 
 
 def gated_at(pod: Manifest) -> float:

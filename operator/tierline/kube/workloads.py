@@ -49,6 +49,9 @@ WORKLOADS = (
     Workload("kueue.x-k8s.io/pod-group-name", rank="kueue.x-k8s.io/pod-group-pod-index"),
 )
 
+QUEUE_LABELS = ("kueue.x-k8s.io/queue-name", "kai.scheduler/queue")
+PRIORITY_CLASS_LABEL = "kueue.x-k8s.io/priority-class"
+
 # A time or a long hexadecimal id anywhere, and at the end what Kubernetes adds to a `generateName`.
 _GENERATED = re.compile(r"-(?=[a-f]*[0-9])[0-9a-f]{8,}(?:(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})?(?=-|$)")
 _RANDOM_END = re.compile(r"(?:-[bcdfghjklmnpqrstvwxz2456789]{5}|-raycluster)+$")
@@ -96,6 +99,28 @@ def class_of_job(job: Manifest) -> str:
     above, meta = controller_of(job), job["metadata"]
     name: str = above["name"] if above.get("kind") == "CronJob" else meta.get("generateName", "").rstrip("-.")
     return name or meta["name"]
+
+
+def is_queued(item: Manifest) -> bool:
+    return any(label in item["metadata"].get("labels", {}) for label in QUEUE_LABELS)
+
+
+def first_pod_of(job: Manifest) -> Manifest:
+    """What the Job's template makes, with the marks that its controller and admission would add."""
+    meta, spec = job["metadata"], job["spec"]
+    own = spec["template"]["metadata"]
+    notes = own.get("annotations", {}) | (
+        {names.COMPLETION_INDEX: "0"} if spec.get("completionMode") == "Indexed" else {}
+    )
+    identity = identify(own | {"annotations": notes}, spec.get("completions", 1))
+    notes = {names.JOB_CLASS: identity.job_class or class_of_job(job)} | notes
+    if identity.index is not None:
+        notes[names.INDEX] = str(identity.index)
+    priority = {name: value for name, value in meta.get("labels", {}).items() if name == PRIORITY_CLASS_LABEL}
+    # With no owner it is its own job, and so has the Job's id.
+    made = {name: meta[name] for name in ("namespace", "name", "uid", "creationTimestamp")}
+    made |= {"labels": own["labels"] | priority, "annotations": notes}
+    return {"metadata": made, "spec": spec["template"]["spec"], "status": {"phase": "Pending"}}
 
 
 def controller_of(item: Manifest) -> Manifest:

@@ -13,7 +13,7 @@ from tierline.bounded_map import BoundedMap
 from tierline.master.catalog import Catalog, Entry, Group
 from tierline.master.pods import PodTable
 from tierline.messages.master import LINGER_SECONDS, Lookup
-from tierline.policy.cache import DataSet
+from tierline.policy.cache import DataSet, Spared
 
 # A group is evicted in one step of the event loop, which this keeps short.
 MAX_GROUP = 5000
@@ -31,6 +31,7 @@ class Usage:
         self._origin_names = origin_names
         self._catalog, self._history, self._pods = catalog, catalog.history, pods
         self._open_until: BoundedMap[DataSet, float] = BoundedMap(_MAX_OPEN)
+        pods.listeners.append(self._hold_for_queue)
 
     def miss(self, entry: Entry, lookup: Lookup) -> None:
         if lookup.purpose == "read":
@@ -60,12 +61,24 @@ class Usage:
             and not self._pods.live_jobs.isdisjoint(data.readers)
         )
 
+    def spared_by(self, lookup: Lookup) -> Spared | None:
+        """A job that only waits in a queue takes nothing that a running one has read, declared or not."""
+        if lookup.pod not in self._pods.queued:
+            return None
+        return lambda data: self.is_open(data) or (isinstance(data, Entry) and data.reader in self._pods.live_jobs)
+
     def note_open(self, entry: Entry) -> None:
         self._open_until.put(entry.data, time.monotonic() + LINGER_SECONDS)
 
     def is_open(self, data: DataSet) -> bool:
         """Whether a mount has an object of the set open."""
         return data in self._open_until and time.monotonic() < self._open_until[data]
+
+    def _hold_for_queue(self) -> None:
+        """What was prefetched for a job stays in use for as long as it waits."""
+        for name in self._pods.queued.values():
+            if group := self._catalog.groups.get(name):
+                group.used_at = time.monotonic()
 
     def _declared(self, entry: Entry, uid: str) -> str:
         pod = self._pods.get(uid)

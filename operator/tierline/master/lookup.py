@@ -10,6 +10,7 @@ from tierline.master.catalog import Catalog, Entry
 from tierline.master.eviction import CLAIM_SECONDS, Evictor, MayEvict
 from tierline.master.nodes import Block, Node, NodeTier
 from tierline.messages.master import Advice, Lookup, Version
+from tierline.policy.cache import Spared
 
 _MAX_PEERS = 3
 _MAX_CLAIMS = 10_000
@@ -126,19 +127,22 @@ class Directory:
                 return
             node_tiers = [node.tiers[lookup.tier]]
             good_enough = node_tiers + node_tiers[0].faster
+        spared = self._usage.spared_by(lookup)
         escalation = (MayEvict.SPARES, MayEvict.ANYTHING) if lookup.may_evict else (MayEvict.SPARES,)
-        self._keep(entry, node_tiers, blocks & ~entry.blocks_in(*good_enough), *escalation)
+        self._keep(entry, node_tiers, blocks & ~entry.blocks_in(*good_enough), *escalation, spared=spared)
         missing = blocks & ~entry.blocks_in(*good_enough)
         if missing and node_tiers and lookup.purpose == "prefetch" and lookup.may_evict:
             self._evictor.recycle(entry, node_tiers[0], bytes_in(missing, entry.size))
             self._keep(entry, node_tiers[:1], missing, MayEvict.NOTHING)
 
-    def _keep(self, entry: Entry, node_tiers: list[NodeTier], blocks: int, *escalation: MayEvict) -> list[NodeTier]:
+    def _keep(
+        self, entry: Entry, node_tiers: list[NodeTier], blocks: int, *escalation: MayEvict, spared: Spared | None = None
+    ) -> list[NodeTier]:
         """Offer the blocks to each tier in turn, and return those that took some."""
         takers = []
         for may_evict in escalation:
             for node_tier in node_tiers:
-                if blocks and (admitted := self._evictor.admit(entry, node_tier, blocks, may_evict)):
+                if blocks and (admitted := self._evictor.admit(entry, node_tier, blocks, may_evict, spared)):
                     blocks &= ~admitted
                     takers.append(node_tier)
                     self._shadow(entry, node_tier, admitted)

@@ -12,13 +12,14 @@ class PodTable:
         self.pods: dict[str, Pod] = {}
         self._previous: dict[str, Pod] = {}
         self.live_jobs: frozenset[str] = frozenset()
+        self.queued: dict[str, str] = {}
         # Called after each push.
         self.listeners: list[Callable[[], None]] = []
 
     def update(self, push: Pods) -> None:
         self._previous, self.pods = self.pods, {pod.uid: pod for pod in push.pods}
         self.live_jobs = frozenset(push.live_jobs) | {pod.job for pod in push.pods if not pod.finished}
-        self.known = True
+        self.known, self.queued = True, push.queued
         for listener in self.listeners:
             listener()
 

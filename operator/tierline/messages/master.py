@@ -347,6 +347,8 @@ class Pods(Struct, frozen=True):
 
     pods: list[Pod]
     live_jobs: list[str]
+    # Those of them that are prefetched for while they wait in a queue, each with the name of its eviction set.
+    queued: dict[str, str] = {}
 
 
 PUSH_PODS = Call("master.pods", Pods, Empty)

@@ -26,6 +26,17 @@ class Task(Struct, frozen=True, array_like=True):
     unbound: bool = False
 
 
+class Queued(Struct, frozen=True):
+    """A job that waits to be admitted. All of its tasks are fetched, as far as the queue's share of the cache goes."""
+
+    # By which the master knows it.
+    uid: str
+    # From 1. Earlier ones are fetched first, and running jobs before all.
+    position: int
+    # The sum of `JobPlan.size` over those ahead of it.
+    ahead: int
+
+
 class Job(Struct, frozen=True):
     """Sent before the first gate lifts. Sending an id again adds the new tasks and moves those that have not begun."""
 
@@ -41,6 +52,8 @@ class Job(Struct, frozen=True):
     max_delay: float = 0.0
     # The annotation as written, which names the job's eviction set.
     inputs: str = ""
+    # With this, sending an id again starts it over.
+    queued: Queued | None = None
 
 
 class JobPlan(Struct, frozen=True):
@@ -51,6 +64,9 @@ class JobPlan(Struct, frozen=True):
     # The job's modelled length in seconds, with this plan and with no prefetching.
     seconds: float = 0.0
     baseline_seconds: float = 0.0
+    # The bytes of input that were planned for, and whether a queued job has more than that.
+    size: int = 0
+    cut_short: bool = False
 
 
 class TaskRun(Struct, frozen=True, array_like=True):

@@ -15,6 +15,7 @@ from tierline.policy.timings import Timing
 MIN_GAIN = 0.01
 # Objects are prefetched whole, which mostly wastes bandwidth on a job that reads only a few columns of each.
 MIN_READ_SHARE = 0.5
+_UNHURRIED_DEGREE = 2
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,6 +110,16 @@ def plan_prefetch(job: Job, cluster: Cluster) -> Plan:
         if read in ready
     ]
     return Plan(fetches, best.degree, best.delay, best.outcome.seconds, baseline.outcome.seconds)
+
+
+def plan_everything(job: Job, cluster: Cluster) -> Plan:
+    """For a job that will not start for a while, when all that can be fetched is worth it."""
+    selection = _Selection(job, cluster)
+    fetches = [
+        Fetch(job.tasks[read.task].name, selection.blocks[read], read.device, node, tier, 0.0)
+        for read, (node, tier) in selection.targets.items()
+    ]
+    return Plan(fetches if job.timing.read_share >= MIN_READ_SHARE else [], _UNHURRIED_DEGREE, 0.0, 0.0, 0.0)
 
 
 def _delays(workload: Workload, candidates: Collection[Read], degree: int, max_delay: float) -> list[float]:

@@ -80,7 +80,7 @@ class Batch:
 
     def upcoming(self, pod: Pod, start: int, end: int) -> list[Member]:
         """Some of the pods that the Job of `pod` has yet to create."""
-        job = self._ns.jobs.get(pod.job)
+        job = None if pod.steered else self._ns.jobs.get(pod.job)
         if job and job.indexes and (uses_index(pod.inputs) or pod.has_learned):
             return [Member.of(pod, index) for index in islice(job.upcoming(self.siblings[pod.job]), start, end)]
         if job and pod.executors:
@@ -153,12 +153,10 @@ def measure_room(cluster: KubeState, namespace: str, now: float, without: str = 
         elif node := pod.destination:
             if pod.node:
                 room.load[node] += 1
-            elif not pod.held_by_others:
+            elif not pod.blocked:
                 room.take(node, pod.shape)
             if pod.executors and pod.namespace == namespace:
                 room.executors[pod.executors].append(node)
-        elif not (
-            pod.waiting or pod.held_by_others or pod.shape.claims or now - (pod.passed_over or now) > _STUCK_SECONDS
-        ):
+        elif not (pod.waiting or pod.blocked or pod.shape.claims or now - (pod.passed_over or now) > _STUCK_SECONDS):
             overdue.append(pod)
     return room, sorted(overdue, key=lambda pod: pod.gated_at)

@@ -17,6 +17,7 @@ from tierline.kube.client import Kube
 from tierline.kube.conditions import condition
 from tierline.kube.informer import Informer, key_of
 from tierline.kube.kinds import Manifest
+from tierline.kube.workloads import first_pod_of, is_queued
 from tierline.scheduler.node_fit import Machine, requests_of
 from tierline.scheduler.workloads import Job, Pod, is_finished
 
@@ -35,6 +36,8 @@ class Namespace:
     jobs: dict[str, Job] = field(default_factory=dict)
     # The node of each of its ready daemons, by component and then by pod.
     daemons: dict[str, dict[str, str]] = field(default_factory=lambda: defaultdict(dict))
+    # The jobs in a queue that are prefetched for, each with the name of its eviction set.
+    queued: dict[str, str] = field(default_factory=dict)
     # Set when its daemons should hear from us.
     changed: asyncio.Event = field(default_factory=asyncio.Event)
 
@@ -180,7 +183,7 @@ def _trim_pod(pod: Manifest) -> Manifest:
         spec[kind] = [_pick(container, "resources", "restartPolicy") for container in pod["spec"].get(kind, [])]
     if names.PROFILE_LABEL in meta.get("labels", {}) or names.GATED_AT in meta.get("annotations", {}):
         placing = ("schedulingGates", "schedulerName", "priority", "nodeSelector", "affinity", "tolerations")
-        spec |= _pick(pod["spec"], *placing, "resourceClaims")
+        spec |= _pick(pod["spec"], *placing, "resourceClaims", "priorityClassName")
     elif not _is_daemon(pod):
         return {"metadata": _pick(meta, *_IDENTITY), "spec": spec, "status": _pick(status, "phase")}
     status = _pick(status, "phase", "conditions")
@@ -200,4 +203,6 @@ def _trim_job(job: Manifest) -> Manifest:
     if names.PROFILE_LABEL in job["spec"]["template"].get("metadata", {}).get("labels", {}):
         kept["spec"] = _pick(job["spec"], "parallelism", "completions", "completionMode")
         kept["status"] = _pick(job.get("status", {}), "completedIndexes", "failedIndexes", "conditions")
+        if job["spec"].get("suspend") and is_queued(job):
+            kept["firstPod"] = _trim_pod(first_pod_of(job))
     return kept

@@ -34,7 +34,7 @@ def describe_pods(ns: Namespace) -> master.Pods:
         )
         for pod in ns.pods.values()
     ]
-    return master.Pods(pods, sorted(live_jobs(ns)))
+    return master.Pods(pods, sorted(live_jobs(ns)), ns.queued)
 
 
 class PodSync:

@@ -83,6 +83,7 @@ class Prefetching:
         live, pods = live_jobs(ns), ns.pods_by_job()
         # A job that has just ended is named once more, so that its timings are learned.
         runs = {job: _runs(pods[job]) for job in live | followed.keys()}
+        runs |= {queued_id(job): [] for job in ns.queued}
         for job in followed.keys() - live:
             del followed[job]
         asked = {job: one for job, one in followed.items() if not one.sending}
@@ -110,6 +111,11 @@ class Prefetching:
 
     def _followed(self, pod: Pod) -> _Followed | None:
         return self._jobs.get(pod.namespace, {}).get(pod.job)
+
+
+def queued_id(job: str) -> str:
+    """To the prefetcher a job that waits is another than the one that then runs."""
+    return f"{job}/queued"
 
 
 def _runs(pods: list[Pod]) -> list[TaskRun]:

@@ -21,6 +21,7 @@ from tierline.scheduler.extender import serve_extender
 from tierline.scheduler.job_summaries import JobSummaries
 from tierline.scheduler.kube_state import KubeState
 from tierline.scheduler.placer import Placer
+from tierline.scheduler.queues import QueuePrefetch
 from tierline.scheduler.release import Releaser
 from tierline.scheduler.workloads import Pod
 from tierline.store import StoreError
@@ -30,6 +31,7 @@ log = logging.getLogger(__name__)
 # A namespace's daemons hear from us this often when nothing happens, and at most this often when much does.
 _IDLE_SECONDS, _BUSY_SECONDS = 2.0, 0.1
 _PUSH_SECONDS = 5.0
+_QUEUE_SECONDS = 1.0
 # At a start, pods that were bound while we were away still get their Event. Older ones' would have expired.
 _CATCH_UP_SECONDS = 600
 
@@ -64,7 +66,7 @@ class _Rounds:
     """Starts work for each pod that changes, and keeps in touch with each namespace."""
 
     def __init__(self, kube: Kube, cluster: KubeState, daemons: Daemons) -> None:
-        self._cluster, self._tasks = cluster, asyncio.TaskGroup()
+        self._kube, self._cluster, self._tasks = kube, cluster, asyncio.TaskGroup()
         self._placer = Placer(cluster, daemons, Releaser(kube), self._tasks)
         self._in_touch: set[str] = set()
 
@@ -81,7 +83,7 @@ class _Rounds:
                     metrics.GATED.set(sum(pod.gated for ns in namespaces.values() for pod in ns.pods.values()))
                     for namespace in namespaces.keys() - self._in_touch:
                         self._in_touch.add(namespace)
-                        self._placer.start(self._keep_in_touch(namespace))
+                        self._placer.start(self._serve(namespace))
                     await asyncio.sleep(1)
             finally:
                 self._cluster.listeners.remove(self._notice)
@@ -91,6 +93,11 @@ class _Rounds:
         if pod.node and not pod.announced:
             pod.announced = True
             self._placer.start(self._placer.releaser.announce(pod))
+
+    async def _serve(self, namespace: str) -> None:
+        queue = QueuePrefetch(self._kube, self._cluster, self._placer.daemons, self._placer.pod_sync, namespace)
+        async with background(every(_QUEUE_SECONDS, queue.follow)):
+            await self._keep_in_touch(namespace)
 
     async def _keep_in_touch(self, namespace: str) -> None:
         placer, last = self._placer, ""

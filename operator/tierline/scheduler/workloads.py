@@ -1,5 +1,6 @@
 """Opted-in pods and their Jobs, as the scheduler sees them."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,7 @@ from tierline.api import names
 from tierline.api.inputs import parse_inputs
 from tierline.kube.clock import seconds_of
 from tierline.kube.conditions import condition
-from tierline.kube.gates import gated_at, is_gated
+from tierline.kube.gates import gated_at, is_gated, is_held_by_others
 from tierline.kube.kinds import Manifest
 from tierline.kube.workloads import controller_of, identify, number_in, without_generated
 from tierline.scheduler.node_fit import Shape
@@ -53,11 +54,17 @@ class Pod:
         self.ended = _since(manifest, "Ready") if is_finished(manifest) else None
         # Since when it has been pending although some node seemed to have room.
         self.passed_over: float | None = None
-        self.announced = False
+        self.announced = self.held_by_others = False
+        # Whoever held it chose its nodes, as Kueue's topology scheduling does for each pod anew.
+        self.steered = False
         self.update(manifest, now)
 
     def update(self, manifest: Manifest, now: float) -> None:
-        self.manifest = manifest
+        if self.held_by_others:
+            self.gated_at = self.gated_at if is_held_by_others(manifest) else now
+            self.steered |= manifest["spec"].get("nodeSelector") != self.manifest["spec"].get("nodeSelector")
+        self.manifest: Manifest = manifest
+        self.held_by_others = is_held_by_others(manifest)
         self.annotations: dict[str, str] = manifest["metadata"].get("annotations", {})
         self.node: str | None = manifest["spec"].get("nodeName")
         self.gated = is_gated(manifest)
@@ -128,7 +135,7 @@ class Pod:
     @property
     def waiting(self) -> bool:
         """For a decision of ours."""
-        return self.gated and self.plan is None and self.live
+        return self.gated and self.plan is None and self.live and not self.held_by_others
 
     @property
     def refused(self) -> bool:
@@ -146,7 +153,8 @@ class Pod:
         return self.shape.claims or scheduler not in (names.SCHEDULER_NAME, "default-scheduler")
 
     @property
-    def held_by_others(self) -> bool:
+    def blocked(self) -> bool:
+        """By any gate that is not ours, so that it needs no room yet."""
         return len(self.manifest["spec"].get("schedulingGates", [])) > self.gated
 
 
@@ -160,6 +168,8 @@ class Job:
     # Ranges such as "0-3,7".
     done: str
     finished: bool
+    # Stands for its pods while it is suspended in a queue.
+    template: Pod | None = None
 
     @staticmethod
     def of(job: Manifest) -> "Job":
@@ -172,6 +182,7 @@ class Job:
             completions if spec.get("completionMode") == "Indexed" else 0,
             f"{status.get('completedIndexes', '')},{status.get('failedIndexes', '')}",
             any(condition(job, kind).get("status") == "True" for kind in ("Complete", "Failed")),
+            Pod(job["firstPod"], time.time()) if "firstPod" in job else None,
         )
 
     def upcoming(self, pods: list[Pod]) -> Iterator[int]:

@@ -162,8 +162,8 @@ async def test_a_restart_keeps_the_plans_and_their_room_and_repeats_no_event(ben
         await bench.event("bound", "Placed")
 
 
-async def test_another_gate_is_left_alone_and_its_pod_holds_no_room(bench, objects):
-    url, gates = objects("n1"), [{"name": "example.com/quota"}, {"name": names.GATE}]
+async def test_a_gate_that_waits_for_ours_is_left_alone_and_its_pod_holds_no_room(bench, objects):
+    url, gates = objects("n1"), [{"name": "scheduling.volcano.sh/queue-allocation-gate"}, {"name": names.GATE}]
     async with bench.running():
         await bench.plans(gated_pod("queued", url, cpu="2", schedulingGates=gates))
         assert bench.pod("queued")["spec"]["schedulingGates"] == gates[:1]

@@ -16,7 +16,7 @@ from tierline.controller.status.obstacles import FIX, refusal_of
 from tierline.controller.status.workloads import is_ready, pod_trouble
 from tierline.kube import kinds
 from tierline.kube.clock import seconds_of
-from tierline.kube.gates import gated_at, is_gated
+from tierline.kube.gates import gated_at, is_gated, is_held_by_others
 from tierline.kube.kinds import Manifest
 
 OLDEST_KUBERNETES = (1, 34)
@@ -228,7 +228,7 @@ def _pod_trouble(pod: Manifest, facts: Facts) -> tuple[str, str] | None:
         if (one["kind"], one["metadata"]["name"]) == (kinds.PROFILE.name, profile)
     )
     limit = SchedulingProfileSpec.model_validate(next(specs, {}), extra="ignore").max_wait
-    if facts.now < gated_at(pod) + limit + _LATE_SECONDS or pod["spec"].get("nodeName"):
+    if facts.now < gated_at(pod) + limit + _LATE_SECONDS or pod["spec"].get("nodeName") or is_held_by_others(pod):
         return None
     if is_gated(pod):
         return "is still gated, long after maxWait", "start the operator or the scheduler; either lifts the gate"

@@ -78,11 +78,13 @@ async def _fetch(name: str, namespace: str | None, source: Source) -> tuple[dict
 
 def _why(pod: dict[str, Any], plan: "Plan | None") -> str:
     from tierline.kube.conditions import condition
-    from tierline.kube.gates import is_gated
+    from tierline.kube.gates import is_gated, is_held_by_others
     from tierline.scheduler.plan_annotation import explain_placement
 
     if names.PROFILE_LABEL not in pod["metadata"].get("labels", {}):
         return f"It has no label {names.PROFILE_LABEL}, so Tierline does not place it."
+    if is_gated(pod) and is_held_by_others(pod):
+        return "Held at another gate, such as a queue's. Tierline plans it when that lifts."
     if is_gated(pod):
         return "Held at Tierline's gate for its batch, for room or for a prefetch, until maxWait at the latest."
     node, refusal = pod["spec"].get("nodeName"), condition(pod, "PodScheduled").get("message")

@@ -3,7 +3,8 @@
 While the operator runs, no pod stays behind our gate much longer than its profile's `maxWait`, even with the
 scheduler down. Both may go for the same gate. The scheduler has a head start of `GRACE_SECONDS`, and `lift_gate`
 tests for the gate in the write that removes it, so the later of the two changes nothing. A pod that has lost its
-label has no profile, so it waits only for that head start.
+label has no profile, so it waits only for that head start. For a pod behind another's gate, the wait begins when
+that one lifts.
 """
 
 import asyncio
@@ -22,8 +23,8 @@ from tierline.controller.status.writer import EVENT_SOURCE
 from tierline.kube import kinds
 from tierline.kube.client import Kube
 from tierline.kube.events import record_event
-from tierline.kube.gates import gated_at, is_gated, lift_gate
-from tierline.kube.informer import Informer
+from tierline.kube.gates import gated_at, is_gated, is_held_by_others, lift_gate
+from tierline.kube.informer import Informer, Key, key_of
 from tierline.kube.kinds import Manifest
 from tierline.kube.workloads import controller_of
 from tierline.runtime.daemon import background, every
@@ -40,6 +41,8 @@ class OverdueGates:
         # Not by our label, which a pod can lose while it is gated.
         self._pods = Informer(kube, kinds.POD, "", UNBOUND, self._on_change, _essentials)
         self._untold: deque[Manifest] = deque(maxlen=256)
+        # When the last gate of another lifted.
+        self._freed: dict[Key, float] = {}
         self._turns = asyncio.Semaphore(_LIFTS_AT_ONCE)
 
     async def run(self) -> None:
@@ -49,17 +52,21 @@ class OverdueGates:
     async def _lift_overdue(self) -> None:
         waiting: dict[tuple[str, str | None], list[Manifest]] = {}
         for pod in self._pods.items.values():
-            if is_gated(pod) and time.time() > gated_at(pod) + GRACE_SECONDS:
+            held = is_held_by_others(pod) and _profile_of(pod) is not None
+            if is_gated(pod) and not held and self._waited(pod) > GRACE_SECONDS:
                 waiting.setdefault((pod["metadata"]["namespace"], _profile_of(pod)), []).append(pod)
         refusals: list[BaseException] = []
         for (namespace, name), pods in waiting.items():
             limit = 0 if name is None else await self._max_wait(namespace, name)
-            overdue = [pod for pod in pods if time.time() > gated_at(pod) + limit + GRACE_SECONDS]
+            overdue = [pod for pod in pods if self._waited(pod) > limit + GRACE_SECONDS]
             # A policy that refuses the change to one pod must not keep the others waiting.
             results = await asyncio.gather(*(self._lift(pod, limit) for pod in overdue), return_exceptions=True)
             refusals += filter(None, results)
         if refusals:
             raise refusals[0]
+
+    def _waited(self, pod: Manifest) -> float:
+        return time.time() - max(gated_at(pod), self._freed.get(key_of(pod), 0))
 
     async def _max_wait(self, namespace: str, name: str) -> float:
         """One namespace's unreadable profile must not keep the others' pods waiting."""
@@ -76,7 +83,11 @@ class OverdueGates:
                 await record_event(self._kube, pod, "GateOverdue", message, source=EVENT_SOURCE, warning=True)
 
     def _on_change(self, before: Manifest | None, pod: Manifest | None) -> None:
-        """A warning from admission reaches only the pod's creator, which for a Job is a controller."""
+        if before and not pod:
+            self._freed.pop(key_of(before), None)
+        elif before and is_held_by_others(before):
+            self._freed[key_of(before)] = time.time()
+        # A warning from admission reaches only the pod's creator, which for a Job is a controller.
         if (
             before is None
             and pod

@@ -1,6 +1,7 @@
 """Puts a job and the cache's present state before the planner, and turns its plan into fetches."""
 
 import asyncio
+import math
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,8 @@ WAVES_PLANNED = 3
 MAX_TASKS_PLANNED = 4096
 MAX_OBJECTS_PLANNED = 100_000
 _INPUTS_PER_CALL = 1000
+# Of the cache that is not pinned, for all the jobs that wait in a queue.
+QUEUE_SHARE = 0.25
 
 _Piece = tuple[master.Version, list[int]]
 
@@ -45,12 +48,20 @@ class Planner:
             dataset: self._estimates.origin(dataset)
             for dataset in {one.version.bucket for located in objects.values() for one in located}
         }
+        capacity = sum(tier.room for tiers in cluster.values() for tier in tiers.values())
+        room = QUEUE_SHARE * capacity - job.queued.ahead if job.queued else math.inf
         planned = []
         for task in tasks:
             blocks = {}
             for one in (one for url in task.inputs for one in objects[url]):
                 for extent in one.extents:
                     name = f"{one.version.bucket}/{one.version.key}:{extent.blocks[0]}"
+                    if job.queued and name in pieces:
+                        continue
+                    if extent.size > room:
+                        job.cut_short = True
+                        continue
+                    room -= extent.size
                     pieces[name] = one.version, extent.blocks
                     where = _fastest_copies(extent.copies, cluster)
                     blocks[name] = policy.Block(name, extent.size, origins[one.version.bucket], where)
@@ -65,7 +76,9 @@ class Planner:
         timing = self._estimates.timing(job.job_class)
         problem = policy.Job(planned, _slots(job, timing, len(tasks)), timing, job.nodes, max_delay)
         with metrics.PLAN_SECONDS.time():
-            plan = await asyncio.to_thread(policy.plan_prefetch, problem, cluster)
+            plan = await asyncio.to_thread(
+                policy.plan_everything if job.queued else policy.plan_prefetch, problem, cluster
+            )
         job.degree = max(1, plan.degree)
         _assign(plan.fetches, tasks, pieces)
         return plan

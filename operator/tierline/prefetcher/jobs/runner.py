@@ -47,6 +47,8 @@ class JobRunner:
     async def plan(self, request: Job) -> JobPlan:
         if request.parallelism < 1 or len(request.tasks) > MAX_TASKS:
             raise InvalidArgument(f"a job has a parallelism of at least 1, and at most {MAX_TASKS} tasks")
+        if request.queued:
+            self.jobs.pop(request.id, None)
         job = self.jobs.get(request.id)
         new = sum(not job or task.name not in job.tasks for task in request.tasks)
         if new + sum(len(other.tasks) for other in self.jobs.values()) > MAX_TASKS_IN_ALL:
@@ -61,7 +63,8 @@ class JobRunner:
         self._dispatch()
         metrics.DELAY_SECONDS.inc(plan.delay)
         progress = job.progress()
-        return JobPlan(plan.delay, progress.under_way | progress.ready, plan.seconds, plan.baseline_seconds)
+        targets, size = progress.under_way | progress.ready, sum(task.size or 0 for task in job.tasks.values())
+        return JobPlan(plan.delay, targets, plan.seconds, plan.baseline_seconds, size, job.cut_short)
 
     async def sync(self, request: Sync) -> Synced:
         self._last_sync = request.jobs
@@ -120,7 +123,7 @@ class JobRunner:
         task.fetches = []
 
     def _dispatch(self) -> None:
-        for job in list(self.jobs.values()):
+        for job in sorted(self.jobs.values(), key=lambda job: job.queued.position if job.queued else 0):
             for task in job.due():
                 for planned in task.fetches:
                     if not planned.work and self._has_turn(planned, job.degree):

@@ -69,7 +69,8 @@ class JobState:
         # In starting order, those that have not ended.
         self._open: dict[str, TaskState] = {}
         # Any of its pods, by which the master knows the job.
-        self.pod = ""
+        self.pod = job.queued.uid if job.queued else ""
+        self.queued, self.cut_short = job.queued, False
         self.degree = 1
         self.planning = asyncio.Lock()
         self.plan_after = 0.0

@@ -57,6 +57,26 @@ async def test_a_pods_warnings_reach_its_job():
     assert (event["involvedObject"]["name"], event["message"]) == ("train", "one. Also, another")
 
 
+class Queue(StrictCluster):
+    """Three pods are long overdue, but one is behind another gate, and one was until just now."""
+
+    async def snapshot(self, *_):
+        gates = {"spec": {"schedulingGates": [{"name": "example.com/quota"}, {"name": names.GATE}]}}
+        return [overdue_pod("held") | gates, overdue_pod("admitted") | gates], "1"
+
+    async def watch(self, *_):
+        yield "MODIFIED", overdue_pod("admitted")
+        yield "ADDED", overdue_pod("other")
+        await asyncio.Future()
+
+
+async def test_the_wait_begins_when_the_other_gates_have_lifted():
+    cluster = Queue()
+    async with background(OverdueGates(cluster).run()):
+        assert await asyncio.wait_for(cluster.lifted.get(), 30) == "other"
+        assert cluster.lifted.empty()
+
+
 async def test_a_pod_that_cannot_be_changed_keeps_no_other_gated():
     cluster = StrictCluster()
     async with background(OverdueGates(cluster).run()):
