@@ -3,7 +3,9 @@
 The origin answers after 60 ms and sends `--origin-rate` in all. Each worker sends 25 MiB/s to the others. The ways of
 running a Job take turns, equally often, and the median counts. The Dataset has `maxStaleness: 1h`.
 
-- placement: 12 pods, 6 at once, each read one object of 64 MiB, of which the cache has one copy.
+- placement: 12 pods, 6 at once, each read one object of 64 MiB, of which the cache has one copy. With the label
+  alone, the Job has run once before.
+- changing: 4 cold runs of 3 such pods with the label alone, each run reading other objects.
 - epochs: a pod on each of 3 nodes reads its third of 3,000 files of 100 KiB, shuffled anew for each of three epochs,
   from 8 threads. The cache starts cold.
 - gating: the first Job again, but it reads nothing. What is left is the cost of the webhook, the gate and the agent.
@@ -22,6 +24,7 @@ from tests.e2e.harness.cluster import WORKERS, Cluster
 from tests.e2e.harness.origin import Lake, Origin
 from tests.e2e.harness.team import Finished, Team, resource, secret
 from tests.support.clients import metric_in
+from tierline.api import names
 
 KIB, MIB = 1024, 1024 * 1024
 RATE, LATENCY = 25 * MIB, 0.06
@@ -30,7 +33,7 @@ FILES, FILE_SIZE, EPOCHS = 3000, 100 * KIB, 3
 
 READ_PART = """
     import os, boto3
-    key = f"parts/{os.environ['JOB_COMPLETION_INDEX']}"
+    key = f"parts/{int(os.environ['JOB_COMPLETION_INDEX']) + int(os.environ['FIRST'])}"
     body = boto3.client("s3").get_object(Bucket=os.environ["BUCKET"], Key=key)["Body"]
     print(sum(map(len, body.iter_chunks(1 << 20))))
 """
@@ -84,14 +87,27 @@ class Jobs:
             assert not warm or self._lake.link.body_bytes == before, "the cache was not warm"
             return seconds
 
+        nightly = {"annotations": {names.JOB_CLASS: "nightly"}}
+        run(True, **nightly)
         return self._compare(
             "12 x 64 MiB",
             {
                 "from the origin": lambda: run(False, profile=None),
                 "cached": lambda: run(True),
                 "cached and placed": lambda: run(True, inputs=self._inputs),
+                "cached, with the label alone": lambda: run(True, **nightly),
             },
         )
+
+    def changing(self) -> list[Row]:
+        self._slow_origin(True)
+        before = self._team.status().prefetched
+        for first in range(0, PARTS, 3):
+            self._team.tierline("evict", self._url)
+            self._run(READ_PART, 3, 3, first=first, annotations={names.JOB_CLASS: "changing"})
+        after = self._team.status().prefetched
+        unread = (after.fetched - before.fetched) - (after.used - before.used)
+        return [Row("Prefetched and not read, of the bytes read", 100 * unread / (PARTS * PART_SIZE), "%")]
 
     def epochs(self) -> list[Row]:
         self._lake.fill([f"files/{number:05}" for number in range(FILES)], FILE_SIZE)
@@ -140,8 +156,8 @@ class Jobs:
             for way, seconds in times.items()
         ]
 
-    def _run(self, script: str, *size: int, **options: object) -> tuple[float, list[Finished]]:
-        name, env = f"job-{uuid.uuid4().hex[:6]}", self._lake.env | {"BUCKET": self._lake.bucket}
+    def _run(self, script: str, *size: int, first: int = 0, **options: object) -> tuple[float, list[Finished]]:
+        name, env = f"job-{uuid.uuid4().hex[:6]}", self._lake.env | {"BUCKET": self._lake.bucket, "FIRST": first}
         started = time.monotonic()
         self._team.apply(self._team.job(name, script, *size, env=env, **options))
         # A watch, since polling would take its share of the two cores.
@@ -160,7 +176,7 @@ class Jobs:
 
 
 def main() -> None:
-    cases = ["gating", "placement", "epochs"]
+    cases = ["gating", "placement", "changing", "epochs"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=cases, default=cases)
     parser.add_argument("--rounds", type=int, default=3)

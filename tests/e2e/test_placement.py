@@ -85,6 +85,60 @@ def test_a_job_of_several_waves_reads_all_from_its_own_nodes(team):
     assert (reads["local"], reads["peer"], reads["origin"]) == ({"memory": SIZE}, 0, 0)
 
 
+def test_with_the_label_alone_the_second_run_is_placed_even_after_a_restart_of_the_master(team):
+    script = """
+        import os, boto3
+        key = f"part-{2 * int(os.environ['JOB_COMPLETION_INDEX'])}"
+        boto3.client("s3").get_object(Bucket="data", Key=key)["Body"].read()
+    """
+    nightly = {"completions": 3, "annotations": {names.JOB_CLASS: "nightly"}}
+    first = team.run(script, **nightly)
+    eventually(lambda: len(team.status([one.pod["metadata"]["uid"] for one in first]).pods) == 3)
+    team.kubectl("delete", "pods", f"--selector={names.COMPONENT_LABEL}={names.MASTER}")
+    eventually(lambda: any(map(is_ready, team.pods(names.MASTER))))
+    team.wait_ready()
+    second = team.run(script, **nightly)
+    assert [pod.node for pod in second] == [FAR, A, B]
+    explained = team.tierline("explain", second[1].name)
+    assert f"rank 1 of nightly read in the run {first[0].pod['metadata']['labels']['job-name']}" in explained
+    assert "Learned: 's3://data/part-2'" in explained
+
+
+def test_a_stateful_sets_ordinal_is_its_index(team):
+    template = team.job("servers", "import signal; signal.pause()", inputs="s3://data/part-{index}")["spec"]["template"]
+    template["metadata"]["labels"]["app"], template["spec"]["restartPolicy"] = "servers", "Always"
+    spec = {"replicas": 2, "ordinals": {"start": 2}, "podManagementPolicy": "Parallel", "template": template}
+    spec["selector"] = {"matchLabels": {"app": "servers"}}
+    team.apply({"apiVersion": "apps/v1", "kind": "StatefulSet", "metadata": {"name": "servers"}, "spec": spec})
+    eventually(lambda: len(team.list("pods", "app=servers")) == 2)
+    assert [bound(team, f"servers-{ordinal}") for ordinal in (2, 3)] == [A, B]
+    team.kubectl("delete", "statefulset/servers", "--cascade=foreground")
+
+
+def test_a_pod_that_claims_a_device_goes_to_the_best_node_that_has_one(team):
+    """The data is on A, in the rack of B. No driver runs, so the pod is bound and never starts."""
+
+    def dra(kind, name, **spec):
+        return {"apiVersion": "resource.k8s.io/v1", "kind": kind, "metadata": {"name": name}, "spec": spec}
+
+    def device_on(node):
+        pool = {"name": node, "generation": 1, "resourceSliceCount": 1}
+        fields = {"driver": "gpu.example.com", "nodeName": node, "pool": pool, "devices": [{"name": "gpu"}]}
+        return dra("ResourceSlice", f"{team.name}-{node}", **fields)
+
+    request = {"name": "gpu", "exactly": {"deviceClassName": team.name}}
+    pod = team.pod("gpu", EXIT, inputs="s3://data/part-2")
+    pod["spec"]["resourceClaims"] = [{"name": "gpu", "resourceClaimName": "gpu"}]
+    team.apply(dra("DeviceClass", team.name), device_on(B), device_on(FAR))
+    try:
+        team.apply(dra("ResourceClaim", "gpu", devices={"requests": [request]}), pod)
+        assert bound(team, "gpu") == B
+        assert "the devices it claims" in event(team, "gpu", "Placed")
+    finally:
+        slices = (f"resourceslice/{team.name}-{node}" for node in (B, FAR))
+        team.kubectl("delete", "pod/gpu", f"deviceclass/{team.name}", *slices, "--force", "--ignore-not-found")
+
+
 def test_a_planned_node_that_is_not_offered_gives_way_to_the_next_best(team):
     team.apply(team.pod("rival", "import signal; signal.pause()", profile=None, node=A))
     team.kubectl("label", "pod/rival", "rival=yes")
