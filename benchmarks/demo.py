@@ -1,6 +1,7 @@
 """One pyarrow Indexed Job over TPC-H Parquet, three ways: from the origin, cached, and cached and placed.
 
-The second only adds the label, and the third its inputs. Both have every default, so the origin checks each read.
+The second only adds the label, and the third is the same Job again, placed by what the second read. Both have every
+default, so the origin checks each read.
 """
 
 import argparse
@@ -40,13 +41,14 @@ class Demo:
         self._start_cache()
         warm = self._warm()
         cached = self._run("cached", "Cache, any node")
+        self.team.kubectl("delete", "job/cached", "--cascade=foreground")
 
         if self._cache_state() != warm:
             say("that run moved data, so put the cache back as it was")
             self.team.tierline("evict", self.url)
             if self._warm() != warm:
                 raise RuntimeError("the cache could not be brought back to the same state")
-        placed = self._run("placed", "Cache, Tierline's placement", inputs=self.url + "part-{index:05d}.parquet")
+        placed = self._run("cached", "Cache, Tierline's placement")
         return direct, cached, placed
 
     def _start_cache(self):
@@ -111,7 +113,11 @@ def main():
             except Exception:
                 print(team.dump(), file=sys.stderr)
                 raise
-    show(runs, demo.size, "The whole job includes starting its pods.")
+    show(
+        runs,
+        demo.size,
+        "The whole job includes starting its pods. The last two are one Job with the label alone, run twice.",
+    )
 
 
 if __name__ == "__main__":

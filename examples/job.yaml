@@ -1,4 +1,5 @@
-# An Indexed Job that reads through cache.yaml. The label and the annotation are all that Tierline asks of it.
+# An Indexed Job that reads through cache.yaml. The label is all that Tierline asks of it: from its second
+# run on, each pod runs beside what it read the last time.
 # First: kubectl create configmap query --from-file=examples/tpch_q1.py
 apiVersion: batch/v1
 kind: Job
@@ -10,8 +11,6 @@ spec:
   template:
     metadata:
       labels: {tierline.io/profile: default}
-      annotations:
-        tierline.io/inputs: "s3://lake/sales/lineitem/part-{index:05d}.parquet"
     spec:
       restartPolicy: Never
       securityContext: {runAsNonRoot: true, runAsUser: 1000, seccompProfile: {type: RuntimeDefault}}
