@@ -13,7 +13,7 @@ LOCK := hack/uv pip compile --quiet --python-version 3.11 --no-header --no-annot
 # The make of macOS ignores .SHELLFLAGS.
 ON_NEW_CLUSTER := set -e; trap '$(CLUSTER) down' EXIT; $(CLUSTER) up; hack/images load;
 
-.PHONY: help setup check test demo demo-local lint test-local test-e2e test-spark bench cluster cluster-down image push generate lock packages machine
+.PHONY: help setup check test demo demo-local lint test-local test-e2e test-spark test-kueue bench cluster cluster-down image push generate lock packages machine
 
 help:
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-13s %s\n", $$1, $$2}' Makefile
@@ -50,6 +50,9 @@ test-e2e: $(VENV) packages ## The end-to-end tests, on the cluster that make clu
 test-spark: machine $(VENV) ## Spark on a new cluster, and its times; not part of make test, for its size
 	@hack/packages maven
 	$(ON_NEW_CLUSTER) pytest tests/spark -v -s
+
+test-kueue: machine $(VENV) ## Queued Jobs with real Kueue, on a new cluster; not part of make test, for its build
+	$(ON_NEW_CLUSTER) pytest tests/kueue -v
 
 bench: $(VENV) packages ## Bytes for each CPU second beside nginx: cold, warm and from a peer
 	python -m benchmarks.throughput
