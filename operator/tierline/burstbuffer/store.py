@@ -73,6 +73,7 @@ class BurstBufferStore:
         """With `shift`, the keys and `origin` are those of another Dataset, which overlaps the pooled `dataset`."""
         self.shift = shift
         self._daemon, self._rpc, self._dataset, self._origin = daemon, daemon.client, dataset, origin
+        self._made_for = self._location
         self._memcached = Memcached(daemon.config)
         self._found: BoundedMap[str, Found] = BoundedMap(20_000)
         self._silent_until: dict[str, float] = {}
@@ -200,7 +201,15 @@ class BurstBufferStore:
         return not may_hold_writes(self.pool)
 
     @property
+    def _location(self) -> tuple[str, str] | None:
+        place = Places.of(self._daemon.config.current).by_dataset.get(self._dataset)
+        return (place.store, place.prefix) if place else None
+
+    @property
     def _view(self) -> str:
+        """A request may have waited since it was routed here, and its key would now name another object."""
+        if self._location != self._made_for:
+            raise SlowDown(f"the Dataset {self._dataset} has just been moved or deleted; try again")
         return Places.of(self._daemon.config.current).view(self._dataset)
 
     def _about(self, key: str) -> Ask:

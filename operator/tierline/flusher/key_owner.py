@@ -110,6 +110,7 @@ class KeyOwner:
             await self.writer.check(slot, ask.condition)  # before the body is sent for nothing
             return await origin.put(ask.key, body, ask.segment.size, ask.attributes, guard=guard, checksum=ask.checksum)
 
+        self.origins.confirm(ask.dataset, ask.view)
         slot, origin = Slot(ask.dataset, ask.key), self.origins.get(ask.dataset)
         origin.check_key(ask.key)
         async with self.received(ask, body) as record:
@@ -192,6 +193,8 @@ class KeyOwner:
 
     async def store(self, record: Record, sources: Collection[int], ask: Write) -> ObjectInfo | None:
         """Put an object or a deletion into two journals or, failing that, into the origin."""
+        self.origins.confirm(ask.dataset, ask.view)
+        record = replace(record, destination=self.origins.destination(record.dataset))
         if ask.may_be_buffered and await self.may_buffer(record.dataset, partial(_will_take, record)):
             if record.info and is_marker(record.key, record.info.size):
                 record = replace(record, after=await self.writer.order.position(record.dataset))
@@ -215,9 +218,8 @@ class KeyOwner:
             async with self.index.ordering(Slot.of(record)) as entry:
                 await self.writer.check(entry.slot, condition)
                 # Checked last, so that a shard that has reported a closing Dataset empty stays empty.
-                if not self._is_open(record.dataset):
+                if not self._is_open(record):
                     return False
-                record = replace(record, destination=self.origins.destination(record.dataset))
                 holders, staged = staged, []
                 await self.writer.commit(entry, record, holders)
                 return True
@@ -225,8 +227,10 @@ class KeyOwner:
             for holder in staged:
                 await journals.cancel(holder, record.id)
 
-    def _is_open(self, dataset: str) -> bool:
-        return self._would_buffer(dataset) and not self._attachments.obstacle(dataset)
+    def _is_open(self, record: Record) -> bool:
+        if not self._would_buffer(record.dataset) or self._attachments.obstacle(record.dataset):
+            return False
+        return record.destination in ("", self.origins.destination(record.dataset))
 
     def _would_buffer(self, dataset: str) -> bool:
         return self._wants_buffering() and self.journals.can_mirror and self.origins.accepts(dataset)

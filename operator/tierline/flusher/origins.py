@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from tierline.burstbuffer.dataset_drain import destination
+from tierline.burstbuffer.places import Places
 from tierline.flusher.journal.local import Journal
 from tierline.flusher.origin_clock import OriginClock
 from tierline.messages.config import DatasetConfig, LiveConfig
@@ -71,6 +72,15 @@ class Origins:
         if not self.has(name):
             raise ServiceUnavailable(f"the pool {self._pool} has no Dataset {name}")
         return self._config.current.datasets[name]
+
+    def agrees(self, dataset: str, view: str) -> bool:
+        return view == Places.of(self._config.current).view(dataset)
+
+    def confirm(self, dataset: str, view: str) -> None:
+        """A request names its key by its sender's view, so this comes just before its destination is chosen."""
+        self.check(dataset)
+        if not self.agrees(dataset, view):
+            raise ServiceUnavailable(f"shard {self._ordinal} of {self._pool} has another configuration of {dataset}")
 
     def get(self, name: str) -> Origin:
         dataset = self.check(name)

@@ -16,7 +16,6 @@ from typing import Any, TypeVar
 from tierline.api.layout import Layout
 from tierline.burstbuffer.flush_order import FlushOrder
 from tierline.burstbuffer.hashing import owner as owner_of
-from tierline.burstbuffer.places import Places
 from tierline.flusher.attachment import Attachments
 from tierline.flusher.epoch_lease import FENCE_SECONDS, EpochLease
 from tierline.flusher.flush import Writer
@@ -188,11 +187,9 @@ class Shard:
         return {record.dataset for record in self.journal.records.values() if not record.upload}
 
     async def _serving(self, dataset: str, view: str) -> Term:
-        self.origins.check(dataset)
-        if view != Places.of(self.daemon.config.current).view(dataset):
-            raise ServiceUnavailable(f"shard {self.ordinal} of {self.name} has another configuration of {dataset}")
         if term := self.term:
             await term.owner.lease.hold()
+        self.origins.confirm(dataset, view)
         if not term or term is not self.term:
             raise ServiceUnavailable(f"shard {self.ordinal} of {self.name} is waiting for the other shards")
         return term
@@ -215,6 +212,10 @@ class Shard:
             if not term and isinstance(ask, Write) and ask.unasked:
                 raise StoreError.of(NOT_SERVING, 503, str(error)) from error
             raise SlowDown(f"neither the burst buffer nor the origin can take the write now: {error}") from error
+        except StoreError as error:
+            if error.status < 500 and not self.origins.agrees(ask.dataset, ask.view):  # it may be about another object
+                raise SlowDown(f"the Dataset {ask.dataset} has just changed; try again") from error
+            raise
 
     async def _changes(self, ask: Listing) -> list[Change]:
         return (await self._sharing(ask.share)).owner.changes(ask)

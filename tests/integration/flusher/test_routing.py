@@ -1,11 +1,16 @@
 """No write to a key goes past a pool that may hold a record of it, however Datasets overlap or configurations lag."""
 
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
 
 import pytest
 from botocore.exceptions import ClientError
 
-from tests.integration.flusher.conftest import POOLED, code_of
+from tests.integration.flusher.conftest import MIB, POOLED, code_of
 from tests.support.agent import Agent
 from tests.support.clients import read
 from tests.support.origin import folder_dataset
@@ -19,7 +24,9 @@ def attach(pool, clients, **datasets):
     """Until the slaves and the shards have them all, and the pool buffers."""
     pool.configure(datasets)
     pooled = {name for name, one in datasets.items() if "burstBufferPool" in one["spec"]}
-    eventually(lambda: all(set(one.accepting) == pooled and not one.notes for one in pool.summary().reports.values()))
+    eventually(
+        lambda: [(set(one.accepting), one.notes) for one in pool.summary().reports.values()] == [(pooled, [])] * 2
+    )
     for client in clients:
         eventually(lambda client=client: set(datasets) <= {one["Name"] for one in client.list_buckets()["Buckets"]})
 
@@ -140,6 +147,44 @@ def test_an_agent_goes_past_no_pool_that_is_new_or_that_its_slave_has_not_heard_
         pool.feeds.catch_up()
         eventually(lambda: agent.s3.put_object(**where, Body=b"through"), retry=(ClientError,))
     assert read(clients[0], "out", "key") == b"through"
+
+
+def test_a_write_under_way_does_not_follow_a_dataset_to_its_new_prefix(open_bucket, pool, clients, lake):
+    open_bucket()
+    writer, outer, moved = clients[0], lake.dataset(**POOLED), threading.Event()
+    attach(pool, clients, outer=outer, inner=lake.dataset("old/", **POOLED))
+
+    def journal_bytes():
+        return sum(report.journal_bytes for report in pool.summary().reports.values())
+
+    def slow_body():
+        yield bytes(MIB)
+        moved.wait(60)
+        yield bytes(MIB)
+
+    def send_slowly():
+        signer = pool.stack.slaves[0].client(signature_version="s3v4")
+        url = urlsplit(signer.generate_presigned_url("put_object", {"Bucket": "outer", "Key": "old/slow"}))
+        with closing(HTTPConnection(url.netloc)) as connection:
+            connection.request("PUT", f"{url.path}?{url.query}", slow_body(), {"Content-Length": 2 * MIB})
+            return connection.getresponse().status
+
+    lake.link.down = True
+    writer.put_object(Bucket="outer", Key="earlier", Body=b".")
+    with ThreadPoolExecutor(2) as threads:
+        # One waits at the slave, for the earlier write. The other has reached its shard.
+        commit = threads.submit(writer.put_object, Bucket="outer", Key="old/commit", Body=b".", IfNoneMatch="*")
+        slow = threads.submit(send_slowly)
+        eventually(lambda: journal_bytes() > 2 * MIB or slow.done())
+        assert not slow.done(), slow.result()
+        pool.configure({"outer": outer, "inner": lake.dataset("new/", **POOLED)})
+        eventually(lambda: [bool(one.notes) for one in pool.summary().reports.values()] == [True, True])
+        eventually(lambda: "new/" in [cover.prefix for cover in pool.stack.slaves[0].call(ROUTES, Tally()).covers])
+        lake.link.down = False
+        moved.set()
+        assert (code_of(commit.result), slow.result()) == ("SlowDown", 503)
+    pool.wait_flushed()
+    assert lake.get("new/commit") is lake.get("new/slow") is None
 
 
 def test_a_write_stays_with_its_prefix_though_a_slave_or_the_shards_have_the_old_one(open_bucket, pool, clients, lake):
