@@ -14,7 +14,7 @@ import sys
 import tempfile
 import traceback
 from collections import Counter
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from pathlib import Path
 
 from benchmarks.report import Row, report
@@ -31,7 +31,7 @@ from tierline.burstbuffer.membership import TAKEOVER_SECONDS
 CALM = Fault("", 10)
 
 
-def record(mode, faults, seed, cache_listings, folder, usage):
+def record(mode, faults, options, folder, usage):
     run = Run()
 
     def progress(fault):
@@ -45,10 +45,14 @@ def record(mode, faults, seed, cache_listings, folder, usage):
             S3Server(folder / "origin") as server,
             Site(server, folder / "site", pooled=mode != "none", volumes=mode == EDGES) as site,
         ):
-            site.open(mode, cache_listings)
+            if options.agents:
+                site.open(mode, staleness=0, direct_writers=mode == "none")
+            else:
+                site.open(mode, options.cache_listings)
             if site.pool:
                 site.pool.takeover = TAKEOVER_SECONDS
-            return run.record(site, faults, seed, progress)
+            with site.through_agents() if options.agents else nullcontext():
+                return run.record(site, faults, options.seed, progress, options.slowdown)
     finally:
         run.save(folder / "history.json")
 
@@ -80,15 +84,15 @@ def usage_rows(growth):
     ]
 
 
-def passes(mode, faults, seed, cache_listings):
+def passes(mode, faults, options):
     usage, folder = Usage(), Path(tempfile.mkdtemp(prefix=f"tierline-histories-{mode}-"))
     try:
-        run = record(mode, faults, seed, cache_listings, folder, usage)
+        run = record(mode, faults, options, folder, usage)
     except Exception:
         traceback.print_exc()
         print(f"{mode}: the run broke off. Its logs and history are in {folder}")
         return False
-    verdict = Verdict(run, seed)
+    verdict = Verdict(run, options.seed)
     growth = usage.growth() if set(faults) == {CALM} else []
     report(f"histories-{mode}", rows_of(run, verdict) + [row for one in growth for row in usage_rows(one)])
     for violation in verdict.violations:
@@ -106,7 +110,10 @@ def main():
     parser.add_argument("--faults", type=int, default=80, help="for each mode")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--only", default="", metavar="TEXT", help="only the faults with this in their name")
-    parser.add_argument("--cache-listings", action="store_true", help="give the Dataset cacheListings: true")
+    parser.add_argument("--slowdown", type=int, choices=range(1, 6), default=1, help="divides the rate of requests")
+    how = parser.add_mutually_exclusive_group()
+    how.add_argument("--cache-listings", action="store_true", help="give the Dataset cacheListings: true")
+    how.add_argument("--agents", action="store_true", help="through agents, with strict reads and direct writers")
     parser.add_argument("--soak", type=int, metavar="MINUTES", help="no faults: watch descriptors and memory instead")
     options = parser.parse_args()
     if options.soak is not None and options.soak < 1:
@@ -116,10 +123,7 @@ def main():
         parser.error(f"{lacking[0]} has no fault with {options.only!r} in its name")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the children are ended too
     calm = [CALM] * ((options.soak or 0) * 60 // CALM.seconds)
-    results = [
-        passes(mode, calm or dealt(deck, options.faults, options.seed), options.seed, options.cache_listings)
-        for mode, deck in decks.items()
-    ]
+    results = [passes(mode, calm or dealt(deck, options.faults, options.seed), options) for mode, deck in decks.items()]
     sys.exit(not all(results))
 
 

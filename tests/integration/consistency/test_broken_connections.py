@@ -6,11 +6,11 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import pytest
 
 from tests.integration.consistency.conftest import CHANGES
-from tests.support.history.site import MODES, THROUGH
+from tests.support.history.site import WRITE_MODES
 from tests.support.processes import eventually
 from tests.support.relay import late, lose_reply, until
 
-pytestmark = pytest.mark.parametrize("mode", [*MODES, THROUGH], scope="module")
+pytestmark = pytest.mark.parametrize("mode", WRITE_MODES, scope="module")
 
 
 def assert_carried_out(request):
@@ -26,7 +26,8 @@ def test_a_write_whose_reply_is_lost_gets_no_4xx_and_is_seen(trial, mode, kind, 
     caught = trial.trap(change, lose_reply)
     op = trial.write(trial.n1, kind, expect=expect if kind == "cas" else None, multipart=change == "complete")
     assert_carried_out(caught())
-    assert op.outcome in (("ok",) if mode == "ALW" else ("ok", "unknown")), str(trial)
+    is_buffered = mode == "ALW" and kind in ("put", "delete")  # the origin decides a condition
+    assert op.outcome in (("ok",) if is_buffered else ("ok", "unknown")), str(trial)
     assert trial.at_slaves() == {op.value}, str(trial)
     trial.assert_everywhere(op.value)
 

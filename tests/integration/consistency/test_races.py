@@ -4,11 +4,11 @@ from functools import partial
 
 import pytest
 
-from tests.support.history.site import MODES, THROUGH
+from tests.support.history.site import WRITE_MODES
 
 
 @pytest.mark.parametrize("kind", ["create", "cas"])
-@pytest.mark.parametrize("mode", [*MODES, THROUGH], scope="module")
+@pytest.mark.parametrize("mode", WRITE_MODES, scope="module")
 def test_of_a_conditional_put_and_a_conditional_completion_one_wins(trial, kind):
     overlaps = 0
     for number in range(6):

@@ -28,9 +28,9 @@ class Run:
     periods: list = field(default_factory=list)
     stalls: list = field(default_factory=list)
 
-    def record(self, site, faults, seed, progress=lambda fault: None):
+    def record(self, site, faults, seed, progress=lambda fault: None, slowdown=1):
         recorder = Recorder(site.staleness)
-        workload = Workload(site, recorder, seed)
+        workload = Workload(site, recorder, seed, slowdown)
         nemesis, self.ops, self.stalls = Nemesis(site, workload, recorder, seed), recorder.ops, workload.stalls
         with workload:
             eventually(lambda: len(self.ops) > 100)

@@ -2,11 +2,12 @@
 
 import os
 import signal
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 from botocore.exceptions import ClientError
 
+from tests.support.agent import Agent
 from tests.support.clients import NO_RETRIES, s3_client
 from tests.support.history.operations import DIRECT, MAX_STALENESS
 from tests.support.lagging import Feeds
@@ -25,6 +26,8 @@ SHARED = "shared/"
 _ROAMS = ("log/", "probe/")
 # ALW with one shard, which has nowhere to put a second copy and so writes straight through.
 THROUGH = "ALW-through"
+# Each way by which a write can reach the origin.
+WRITE_MODES = ("none", "ALW", "ADW", "BLD", THROUGH)
 SHARDS = 3
 _TIERS = {"memory": {"medium": "Memory", "capacity": "32Mi"}, "ssd": {"medium": "SSD", "capacity": "64Mi"}}
 _POOL = {"replicas": SHARDS, "journal": {"capacity": "256Mi"}, "ramThreshold": "2Mi", "sweepInterval": "5s"}
@@ -52,7 +55,6 @@ class Site:
         self.feeds = Feeds(self.stack, [*self.stack.roles, *(self.pool.flushers if pooled else ())])
         self.mode = self.dataset = self.origin = None
         self.staleness, self.direct_writers = MAX_STALENESS, False
-        # By node. Clients then go through these, by the origin's names.
         self.agents = {}
         # The configuration from before the last change of the Datasets.
         self.former_config = None
@@ -85,7 +87,7 @@ class Site:
         self.settle()
         bucket = self.server.new_bucket()
         self.mode, self.dataset, self.origin = mode, f"of-{bucket}", Node(DIRECT, self.server.client, bucket)
-        self.staleness, self.direct_writers, self.agents = staleness, direct_writers, {}
+        self.staleness, self.direct_writers = staleness, direct_writers
         self._options = {"access": "ReadWrite", "maxStaleness": f"{staleness}s", "cacheListings": cache_listings}
         prefixes = {"outer": ""} | ({"inner": SHARED, "roaming": _ROAMS[0]} if mode == EDGES else {})
         self._datasets = {role: (prefix, mode != "none") for role, prefix in prefixes.items()}
@@ -98,6 +100,14 @@ class Site:
         for node in self.nodes():
             where = {"Bucket": self.dataset, "Key": f"first/{node.name}"}
             eventually(lambda node=node, where=where: node.client.put_object(**where, Body=b"."), retry=(ClientError,))
+
+    @contextmanager
+    def through_agents(self):
+        """Clients go through an agent on each slave, by the origin's names."""
+        with ExitStack() as running:
+            running.callback(self.agents.clear)
+            self.agents |= {one.node: running.enter_context(Agent(one, self.relay.url)) for one in self.stack.slaves}
+            yield
 
     def change(self, role):
         """Attach or detach the `outer` or `inner` Dataset, or move the `roaming` one. `heal` waits for it."""
@@ -115,7 +125,8 @@ class Site:
 
     def inner(self, node):
         """The same client, for the keys under `SHARED`: by the inner Dataset's name, if there is one."""
-        return node._replace(bucket=self._name("inner"), prefix=SHARED) if self.mode == EDGES else node
+        by_name = self.mode == EDGES and not self.agents
+        return node._replace(bucket=self._name("inner"), prefix=SHARED) if by_name else node
 
     def direct_node(self):
         """It goes past Tierline, but through the relay, which makes conditions atomic."""

@@ -33,7 +33,9 @@ class Stall(NamedTuple):
 class Workload:
     """Runs while it is entered. Keys are left after a few seconds, even in a fault, so later writes hide no loss."""
 
-    def __init__(self, site, recorder, seed):
+    def __init__(self, site, recorder, seed, slowdown=1):
+        """`slowdown` stretches the clients' pauses and the keys' lives, for a machine that is short of CPU."""
+        self._slowdown, self._commit_seconds = slowdown, _COMMIT_SECONDS * slowdown
         self.stalls = []
         self.victim = None  # the name of a slave that the probes avoid
         self._site, self._recorder, self._seed = site, recorder, seed
@@ -69,15 +71,15 @@ class Workload:
     def _client(self, node, number):
         chance, recorder = random.Random(f"{self._seed}/{node.name}/{number}"), self._recorder
         known, committed = {}, 0
-        while not self._ended.wait(chance.uniform(0.05, 0.35)):
-            commit = int(recorder.now() / _COMMIT_SECONDS) + 1
-            if commit > committed and commit * _COMMIT_SECONDS - recorder.now() < 0.5:
+        while not self._ended.wait(chance.uniform(0.05, 0.35) * self._slowdown):
+            commit = int(recorder.now() / self._commit_seconds) + 1
+            if commit > committed and commit * self._commit_seconds - recorder.now() < 0.5 * self._slowdown:
                 self._commit(node, committed := commit, multipart=chance.random() < 0.4)
             elif (op := self._step(self._site.inner(node) if number else node, chance, known)).outcome == "ok":
                 known[op.key] = None if str(op.value).startswith("corrupt") else op.value
 
     def _step(self, node, chance, known):
-        recorder, now = self._recorder, self._recorder.now()
+        recorder, now = self._recorder, self._recorder.now() / self._slowdown
         # A new folder now and then keeps listings short.
         keys = [f"{SHARED}{int(now / 60):03}/{slot}-{int(now / seconds)}" for slot, seconds in enumerate((5, 7.5, 12))]
         key, kind = chance.choice(keys), _pick(chance, _KINDS)
@@ -93,15 +95,15 @@ class Workload:
         """As a table's writers race for the next entry of its log: all at one moment."""
 
         def on_time():
-            time.sleep(max(0, number * _COMMIT_SECONDS - self._recorder.now()))
+            time.sleep(max(0, number * self._commit_seconds - self._recorder.now()))
 
         self._recorder.write(node, "create", f"log/{number:05}", multipart=multipart, before=on_time)
         self._recorder.read(node, "get", f"log/{number:05}")
 
     def _rival(self, direct):
         """Commits at the origin itself, shortly after the others have sent theirs."""
-        while not self._ended.wait(_COMMIT_SECONDS - self._recorder.now() % _COMMIT_SECONDS + 0.03):
-            self._recorder.write(direct, "create", f"log/{int(self._recorder.now() / _COMMIT_SECONDS):05}")
+        while not self._ended.wait(self._commit_seconds - self._recorder.now() % self._commit_seconds + 0.03):
+            self._recorder.write(direct, "create", f"log/{int(self._recorder.now() / self._commit_seconds):05}")
 
     def _overtaker(self, node):
         """Writes a key through Tierline, and later at the origin, which a slow flush must not undo."""
@@ -114,7 +116,7 @@ class Workload:
 
     def _probe(self, nodes, kind, shard):
         since, recorder = None, self._recorder
-        while not self._ended.wait(0.4):
+        while not self._ended.wait(0.4 * self._slowdown):
             healthy, key = [node for node in nodes if node.name != self.victim], self._key_of(shard)
             op = recorder.write(healthy[0], kind, key) if kind == "put" else recorder.read(healthy[-1], kind, key)
             since = op.start if since is None else since
