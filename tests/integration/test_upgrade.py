@@ -95,6 +95,9 @@ def test_all_that_a_release_stored_is_opened_whole(release, lake, tmp_path):
         eventually(lambda: lake.get("out/deleted") is None)
         assert described(lake.client, lake.bucket, "out/large").items() >= HEADERS.items()
         assert {key: (folder / key).read_bytes() for key in expected} == expected
+        eventually(lambda: not (folder / "folder/.tierline").exists())  # the first write moved the records
+        for key in BODIES:
+            assert described(s3, "files", key) == {"ETag": etags["files", key], **HEADERS}
         for bucket in WRITABLE:
             assert [one["Key"] for one in s3.list_objects_v2(Bucket=bucket)["Contents"]] == sorted(expected)
 

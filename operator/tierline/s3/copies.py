@@ -5,7 +5,7 @@ from contextlib import aclosing, suppress
 from typing import NamedTuple
 
 from tierline.s3.backend import OriginObject, at_origin, version_at_origin
-from tierline.s3.headers import STORAGE_CLASS, TAG_COUNT, TAGGING, attributes_in
+from tierline.s3.headers import ENCRYPTION, STORAGE_CLASS, TAG_COUNT, TAGGING, attributes_in
 from tierline.s3.limits import MAX_PARTS, MAX_PUT
 from tierline.s3.tagging import tagging_header
 from tierline.store import ALWAYS, Attributes, Checksum, Chunk, Condition, FullStore, ObjectInfo, Part, StoreError
@@ -58,6 +58,9 @@ async def copy(
     # A pool would learn too late that another server has no such class or tags.
     keeps_all = theirs and (not theirs.is_pooled or (ours and ours.server == theirs.server))
     asked = {name: attributes[name] for name in (STORAGE_CLASS, TAGGING) if keeps_all and name in attributes}
+    # Under a key of its own an object has no MD5 for an ETag, so a pool could not foresee that.
+    if ours and theirs and ours.server == theirs.server and not theirs.is_pooled:
+        asked |= {name: attributes[name] for name in ENCRYPTION if name in attributes}
     attributes = attributes_in(attributes.items()) | asked
     if ours and theirs and info.size <= MAX_PUT:
         algorithm = checksum.partition(":")[0]

@@ -15,8 +15,9 @@ STANDARD_ATTRIBUTES = frozenset(
 USER_ATTRIBUTE = "x-amz-meta-"
 # Attributes that only an S3 origin keeps. A write may give the first two.
 STORAGE_CLASS, TAGGING, VERSION_ID = "x-amz-storage-class", "x-amz-tagging", "x-amz-version-id"
-TAG_COUNT, _ENCRYPTION = "x-amz-tagging-count", "x-amz-server-side-encryption"
-PROPERTIES = (STORAGE_CLASS, VERSION_ID, TAG_COUNT, _ENCRYPTION, f"{_ENCRYPTION}-aws-kms-key-id")
+TAG_COUNT = "x-amz-tagging-count"
+ENCRYPTION = ("x-amz-server-side-encryption", "x-amz-server-side-encryption-aws-kms-key-id")
+PROPERTIES = (STORAGE_CLASS, VERSION_ID, TAG_COUNT, *ENCRYPTION)
 CONDITIONS = frozenset([b"if-match", b"if-none-match", b"if-modified-since", b"if-unmodified-since", b"if-range"])
 # For agents and mounts, which ask the origin themselves. docs/design/slave.md says what these mean.
 UNCHECKED, KNOWN_SIZE, OPEN = b"x-tierline-unchecked", b"x-tierline-size", b"x-tierline-open"

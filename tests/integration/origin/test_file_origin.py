@@ -8,6 +8,8 @@ import random
 import re
 import shutil
 import struct
+import subprocess
+import sys
 import time
 from contextlib import suppress
 from functools import partial
@@ -117,6 +119,31 @@ async def test_a_file_that_no_key_can_name_fails_the_listings_that_would_miss_it
         await listed(files)
     assert await listed(files, "", "/") == ["a/", "b/"]
     assert await listed(files, "b/") == ["b/fine"]
+
+
+LIST_FOLDERS = """
+import asyncio, pathlib, sys
+from tierline.origin.files import FileOrigin
+from tierline.store import StoreError
+
+for prefix, delimiter in (("", ""), ("", "/"), ("day=2/", "/"), ("l", "")):
+    try:
+        page = asyncio.run(FileOrigin(pathlib.Path(sys.argv[1])).list_page(prefix, delimiter, "", 10))
+        print(*page.prefixes, *(info.key for info in page.objects))
+    except StoreError as error:
+        print(error.code, "day=2/" in str(error))
+"""
+
+
+def test_a_folder_that_cannot_be_read_fails_the_listings_that_would_miss_its_files(root):
+    for key in ("day=1/part", "day=2/part", "log", "lost+found/1"):
+        make(root, key)
+    for name in ("day=2", "lost+found"):
+        (root / name).chmod(0)
+    # Root reads everything, unless it has no capabilities.
+    unprivileged = [] if os.geteuid() else ["setpriv", "--bounding-set=-all", "--inh-caps=-all"]
+    lines = subprocess.check_output([*unprivileged, sys.executable, "-c", LIST_FOLDERS, root], text=True).splitlines()
+    assert lines == ["AccessDenied True", "day=1/ day=2/ log", "AccessDenied True", "log"]
 
 
 async def test_links_work_inside_the_folder(files, root):

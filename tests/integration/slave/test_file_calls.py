@@ -1,5 +1,6 @@
 """A mount's calls mean the same on both kinds of origin, and what one node does the next one sees."""
 
+import re
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +10,7 @@ from tests.integration.slave.helpers import MIB, content, load, wait_for_leases
 from tests.support.file_calls import FileClient
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually
+from tests.support.relay import Relay
 from tierline.s3.file_messages import (
     Describe,
     Link,
@@ -34,17 +36,25 @@ def root(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def clients(shared_stack, shared_lake, root):
+def relay(shared_lake):
+    with Relay(shared_lake.server.port) as relay:
+        yield relay
+
+
+@pytest.fixture(scope="module")
+def clients(shared_stack, shared_lake, root, relay):
     """For each slave, by Dataset. `all-s3` and `all-folder` have the other two in their folder `inner`."""
     for role in shared_stack.roles:
         if not role.running:
             role.start()
     datasets = {
         "s3": shared_lake.dataset("inner/", **CACHED),
+        "relayed": shared_lake.dataset("relayed/", **CACHED),
         "all-s3": shared_lake.dataset(**CACHED),
         "folder": folder_dataset(root, **CACHED),
         "all-folder": folder_dataset(root.parent, **CACHED),
     }
+    datasets["relayed"]["spec"]["origin"]["s3"]["endpoint"] = relay.url
     shared_stack.configure(datasets=datasets)
     clients = {name: [FileClient(slave, name) for slave in shared_stack.slaves] for name in datasets}
     eventually(lambda: not any(client.refusal(Describe()) for client in clients["all-folder"]))
@@ -151,6 +161,27 @@ def test_a_rename_on_s3_moves_no_bytes_and_keeps_the_class(clients, shared_lake,
     head = shared_lake.client.head_object(**place | {"Key": f"inner/{top}/model"})
     assert (head["StorageClass"], head["ContentType"], head["Metadata"]["mode"]) == ("STANDARD_IA", "a/b", "33152")
     assert (shared_lake.get(f"inner/{top}/model"), shared_lake.link.body_bytes) == (content(MIB), before)
+
+
+def test_a_rename_on_s3_keeps_the_key_that_encrypts_the_file(clients, shared_lake, relay):
+    async def under_a_key(forward):
+        lines = b"x-amz-server-side-encryption: aws:kms\r\nx-amz-server-side-encryption-aws-kms-key-id: hr\r\n"
+        return (await forward()).replace(b"\r\n", b"\r\n" + lines, 1)
+
+    async def refuse(forward):
+        return b"HTTP/1.1 403 No\r\nContent-Length: 0\r\n\r\n"
+
+    def rule(request):
+        if request.change == "put":  # SeaweedFS has no such key, and the copy is tried in both ways
+            asked.append(re.findall(rb"x-amz-server-side-encryption[\w-]*: (\S+)", request.head))
+            return refuse
+        return under_a_key if request.method == "HEAD" else None
+
+    shared_lake.put("relayed/salaries", b"data")
+    asked, relay.rule = [], rule
+    assert clients["relayed"][0].refusal(Rename("salaries", "moved")) == "AccessDenied"
+    assert asked == [[b"aws:kms", b"hr"]] * 2
+    assert shared_lake.get("relayed/salaries") == b"data"
 
 
 def test_a_warm_path_on_s3_costs_the_origin_nothing_and_a_new_folder_hides_a_file(clients, shared_lake, top):

@@ -26,7 +26,16 @@ from tierline.origin.s3.trailer import trailer_headers, with_trailer
 from tierline.s3 import xml_documents
 from tierline.s3.checksums import ALGORITHMS, Summed
 from tierline.s3.errors import InvalidRange
-from tierline.s3.headers import PROPERTIES, STORAGE_CLASS, TAG_COUNT, TAGGING, attributes_in, bare_etag, parse_date
+from tierline.s3.headers import (
+    PROPERTIES,
+    STORAGE_CLASS,
+    TAG_COUNT,
+    TAGGING,
+    VERSION_ID,
+    attributes_in,
+    bare_etag,
+    parse_date,
+)
 from tierline.s3.limits import MAX_KEY
 from tierline.s3.replies import parse_facts, parse_result
 from tierline.s3.tagging import Tags
@@ -390,7 +399,7 @@ def _properties(headers: Mapping[str, str]) -> Attributes:
 
 def _written(attributes: Attributes) -> Attributes:
     """What a look-up gave may be written again, apart from what only the origin decides."""
-    return {name: value for name, value in attributes.items() if name == STORAGE_CLASS or name not in PROPERTIES}
+    return {name: value for name, value in attributes.items() if name not in (VERSION_ID, TAG_COUNT)}
 
 
 def _with_md5(query: Query, digest: bytes) -> Query:

@@ -21,7 +21,7 @@ from tierline.s3.file_messages import (
     SetStat,
     Stat,
 )
-from tierline.s3.headers import STORAGE_CLASS, attributes_in
+from tierline.s3.headers import ENCRYPTION, STORAGE_CLASS, attributes_in
 from tierline.s3.limits import MAX_KEY
 from tierline.s3.reads import on_newest_version
 from tierline.s3.wants import CURRENT, Want
@@ -267,13 +267,13 @@ async def _first_objects(bucket: Bucket, prefix: str, count: int) -> list[Object
 
 
 def _restated(info: ObjectInfo | None, kind: int, mode: int | None, mtime_ns: int | None) -> Attributes:
-    """A copy would get the present time and the default class, so those that the object had are written out."""
+    """A copy would get the present time and the bucket's class and encryption, so the object's own are written out."""
     old = info.attributes if info else {}
     attributes = attributes_in(old.items())
     if kind == stat.S_IFDIR:
         attributes |= FOLDER_TYPE
-    elif STORAGE_CLASS in old:
-        attributes[STORAGE_CLASS] = old[STORAGE_CLASS]
+    else:
+        attributes |= {name: old[name] for name in (STORAGE_CLASS, *ENCRYPTION) if name in old}
     if mtime_ns is None and info:
         mtime_ns = entry_of(info).mtime_ns
     return with_stat(attributes, mode_in(old) if mode is None else kind | mode, mtime_ns)
