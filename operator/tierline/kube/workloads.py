@@ -102,7 +102,9 @@ def class_of_job(job: Manifest) -> str:
 
 
 def is_queued(item: Manifest) -> bool:
-    return any(label in item["metadata"].get("labels", {}) for label in QUEUE_LABELS)
+    """A JobSet does not pass its queue's label on to its Jobs."""
+    labelled = any(label in item["metadata"].get("labels", {}) for label in QUEUE_LABELS)
+    return labelled or controller_of(item).get("kind") == "JobSet"
 
 
 def first_pod_of(job: Manifest) -> Manifest:

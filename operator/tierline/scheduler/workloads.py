@@ -117,7 +117,7 @@ class Pod:
         """What the executors that share its input have in common. Some operators give each worker its own owner."""
         if not (self._is_executor or self.shares_input or (self.plan and self.plan.executor)):
             return None
-        owner = "" if self.job == self.uid else self.job
+        owner = self.job if self.job != self.uid else "" if self.inputs else self.job_class
         return f"{self.annotations.get(names.JOB_CLASS) or owner}\n{self.inputs}"
 
     @property

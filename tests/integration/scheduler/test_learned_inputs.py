@@ -6,6 +6,7 @@ import uuid
 import pytest
 
 from tests.integration.scheduler.conftest import until
+from tests.integration.scheduler.test_queues import suspended_job
 from tests.support.agent import Agent
 from tests.support.clients import read
 from tests.support.mount import Mount
@@ -110,6 +111,20 @@ async def test_an_object_weighs_as_much_as_was_read_of_it_and_declared_inputs_wi
         assert [plan.node for plan in await nightly.start(1)] == ["n3"]
         (plan,) = await bench.plans(gated_pod("declares", large, "other", 0, {names.JOB_CLASS: nightly.name}))
         assert (plan.node, plan.learned) == ("n2", None)
+
+
+async def test_a_queued_job_is_prefetched_by_what_it_read_before(bench, nightly, objects, stack, client):
+    url = objects("") + "0"
+    job = suspended_job("", 0)
+    job["spec"]["template"]["metadata"]["annotations"] = {names.JOB_CLASS: nightly.name}
+    async with bench.running():
+        for _ in range(2):
+            await nightly.start(1)
+            await nightly.read(0, url)
+        stack.master.call(master.EVICT, master.Evict([url]))
+        bench.profile(prefetch={"enabled": True})
+        bench.kube.put(JOB, job)
+        await until(lambda: client.locate(url)[0].cached)
 
 
 async def test_pods_with_no_rank_are_executors_of_what_they_read_between_them(bench, nightly, objects):

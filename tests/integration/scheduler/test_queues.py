@@ -79,6 +79,18 @@ async def test_a_held_pod_with_a_queues_label_is_prefetched(bench, objects, clie
         assert is_gated(bench.pod("grouped"))
 
 
+async def test_the_second_job_of_a_suspended_job_set_is_prefetched_by_its_ranks(bench, objects, client):
+    url = objects("", "", "", "")
+    job = suspended_job(url + "{index}", 0, labels={})
+    job["metadata"]["ownerReferences"] = [{"kind": "JobSet", "name": "train", "controller": True}]
+    marks = {"jobset-name": "train", "replicatedjob-name": "node", "job-index": "1"}
+    job["spec"]["template"]["metadata"]["labels"] |= {f"jobset.sigs.k8s.io/{key}": marks[key] for key in marks}
+    bench.profile(prefetch={"enabled": True})
+    async with bench.running():
+        bench.kube.put(JOB, job)
+        await until(lambda: cached(client, url) == [False, False, True, True])
+
+
 async def test_first_waves_are_prefetched_in_the_queues_order_for_a_quarter_of_the_cache(bench, objects, client, stack):
     """A quarter is 48 MiB, which holds five of these objects."""
     urgent, old, new, last, paused = urls = [objects("", "", "", size=9 * MIB) for _ in range(5)]
