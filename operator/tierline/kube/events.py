@@ -14,8 +14,11 @@ _MAX_MESSAGE = 1024
 
 async def record_event(
     kube: Kube, about: Manifest, reason: str, message: str, *, source: str, warning: bool = False, name: str = ""
-) -> None:
-    """An Event is a courtesy, so a failure is only logged. One with a `name` is recorded at most once."""
+) -> bool:
+    """An Event is a courtesy, so a failure is only logged. False if trying again may help.
+
+    One with a `name` is recorded at most once.
+    """
     meta, now = about["metadata"], stamp(time.time())
     naming = {"name": name} if name else {"generateName": f"{meta['name'][:50].rstrip('.-')}-"}
     event = {
@@ -40,3 +43,5 @@ async def record_event(
     except KubeError as error:
         if error.status != 409:
             log.info("no Event for %s/%s: %s", meta["namespace"], meta["name"], error)
+        return 400 <= error.status < 500 and error.status != 429
+    return True

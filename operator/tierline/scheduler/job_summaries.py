@@ -23,6 +23,7 @@ _SETTLE_SECONDS = 1.5
 # an Event for an hour, and for that long refuses a second of its name.
 _PATIENCE_SECONDS = 1800
 _CALL_SECONDS = 5.0
+_SOURCE = "tierline-scheduler"
 
 
 def describe(job: JobStatus) -> str:
@@ -31,7 +32,7 @@ def describe(job: JobStatus) -> str:
     sizes |= {"from other nodes": traffic.peer, "from buffers": traffic.buffer, "from the origin": traffic.origin}
     sizes["past the cache"] = use.bypassed_bytes
     sources = ", ".join(f"{format_size(size)} {where}" for where, size in sizes.items() if size)
-    text = f"Read {format_size(sum(sizes.values()))}: {sources}." if sources else "Read no objects."
+    text = f"Read {format_size(sum(sizes.values()))}: {sources}." if sources else "No reads were recorded."
     text += f" Requests to the origin: {use.requests:,}, with {use.wait_seconds:,.2f} s of waiting."
     if job.is_held_up_by_checks:
         text += (
@@ -79,7 +80,6 @@ class JobSummaries:
                 job = await self._daemons.call(namespace, names.MASTER, JOB_SUMMARY, JobQuery(uid), _CALL_SECONDS)
                 about = {"apiVersion": kinds.JOB.api_version, "kind": kinds.JOB.name, "metadata": meta}
                 name = f"tierline-summary-{uid}"
-                await record_event(
-                    self._kube, about, "CacheSummary", describe(job), source="tierline-scheduler", name=name
-                )
+                if not await record_event(self._kube, about, "CacheSummary", describe(job), source=_SOURCE, name=name):
+                    return
                 del self._waiting[uid]

@@ -14,6 +14,7 @@ from tests.support.stack import KEY, Stack
 from tierline.messages import master
 from tierline.messages.config import DatasetConfig
 from tierline.messages.prefetcher import STATUS, WARM, WARM_CANCEL, WARM_PROGRESS, WarmId, WarmRequest, warm_digest
+from tierline.messages.slave import FORGET, Forget
 from tierline.remote.warmup import follow_warmup
 from tierline.rpc.calls import Empty
 from tierline.rpc.client import RpcClient
@@ -287,6 +288,23 @@ def test_after_a_refresh_every_node_has_and_serves_the_new_data(data):
     assert done.began > first.began
     assert {read(slave.s3, data.name, "weights") for slave in data.stack.slaves} == {b"retrained"}
     assert data.lake.link.body_bytes == MIB + 19
+
+
+def test_a_refresh_reaches_the_slaves_that_missed_a_change_which_one_has_cached(data):
+    def sizes(slaves):
+        return {slave.s3.head_object(Bucket=data.name, Key="a")["ContentLength"] for slave in slaves}
+
+    data.put(["a"], 10)
+    data.declare({"prefix": ""}, maxStaleness="24h")
+    data.declared(objects=1)
+    assert sizes(data.stack.slaves) == {10}
+    data.put(["a"], 20)
+    data.stack.slaves[0].call(FORGET, Forget(data.name, ["a"]))
+    assert data.origin_bytes_of_a_full_read() == 20
+    eventually(lambda: data.nodes() == {"a": {"n1"}})
+    data.declare({"prefix": ""}, maxStaleness="24h", warmRevision="2")
+    data.declared(cached_bytes=20)
+    assert sizes(data.stack.slaves) == {20}
 
 
 def test_a_pinned_model_that_was_deleted_makes_room_for_the_next(data):

@@ -10,6 +10,7 @@ from tests.support.clients import read
 from tests.support.prefetching import wait_for_dataset
 from tests.support.scheduling import gated_pod, indexed_job
 from tests.support.stack import Stack
+from tierline.kube.client import KubeError
 from tierline.kube.clock import stamp
 from tierline.kube.kinds import JOB, POD
 from tierline.messages import master
@@ -42,6 +43,12 @@ async def test_a_job_gets_one_event_and_its_figures_outlive_the_master(tmp_path,
         ended = {"type": kind, "status": "True", "lastTransitionTime": stamp(time.time() - ago)}
         bench.kube.put(JOB, *[indexed_job(job, 1, 1, conditions=[ended])] * 2)
 
+    async def refuse_once(event):
+        if event["reason"] != "CacheSummary":
+            return await create(event)
+        bench.kube.create = create
+        raise KubeError(503, "the API server is restarting")
+
     def jobs():
         return {job.name: job for job in stack.master.call(master.STATUS, master.StatusQuery()).jobs}
 
@@ -67,6 +74,7 @@ async def test_a_job_gets_one_event_and_its_figures_outlive_the_master(tmp_path,
             await asyncio.to_thread(stack.master.start)
             assert await run("warm", "w1", "in/small", agent=False) == 1
             await until(lambda: "warm" in jobs() and jobs()["warm"].traffic.total == 7 * MIB)
+            create, bench.kube.create = bench.kube.create, refuse_once
             end("warm", "Complete")
             message = await bench.event("warm", "CacheSummary")
         assert message.startswith("Read 7Mi: 7Mi from local memory. Requests to the origin: 3,")

@@ -176,6 +176,7 @@ class Warmer:
                     continue
                 old.task.cancel()
             self._declared[name, entry] = self._begin(name, entry, source)
+            self._declared[name, entry].warmup.doubts_all = old is not None
 
     def _begin(self, dataset: str, entry: Warm, source: tuple[Origin, str | None]) -> _Declared:
         selection, doubt = Selection.of_prefix(dataset, entry.prefix), asyncio.Event()

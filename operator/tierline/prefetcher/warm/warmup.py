@@ -90,6 +90,8 @@ class Warmup:
         self._calls = asyncio.Semaphore(MAX_CALLS_FOR_EVERY_NODE if every_node else MAX_CALLS)
         # Why the last run could not read something.
         self.error = ""
+        # Until it has been listed once, any key may have changed, even one whose new version a reader has cached.
+        self.doubts_all = False
 
     def check(self) -> None:
         """Raises if the configuration rules this warm-up out."""
@@ -114,6 +116,7 @@ class Warmup:
         unlisted = set(await self._cache.ask_master(master.CACHED_KEYS, pinned)) if pinned else set()
         # What is cached already joins the set, or loading the rest could evict it.
         count = await self._count(lister, self._set_name if may_evict else "", unlisted)
+        self.doubts_all = False
         if pinned and count.objects:  # an empty listing may be of a volume that has lost its mount
             await self._drop(pinned.bucket, sorted(unlisted))
         for _ in range(TRIES):
@@ -184,7 +187,9 @@ class Warmup:
     async def _count(self, lister: str, group: str = "", unlisted: set[str] | None = None) -> _Count:
         """Takes the keys that it finds out of `unlisted`."""
         count = _Count()
-        async for _, objects in self._pages(lister, count.unmatched, group):
+        async for dataset, objects in self._pages(lister, count.unmatched, group):
+            if self.doubts_all:
+                await self._announce(dataset, [one.info.key for one in objects])
             if unlisted:
                 unlisted.difference_update(one.info.key for one in objects)
             for one in objects:
