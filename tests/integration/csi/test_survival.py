@@ -45,7 +45,9 @@ def under_load(stack, pod):
         eventually(progress(job.output))
         yield job
     assert not said(job.output(), "wrong")
-    for name in said(job.output(), "closed"):
+    closed = said(job.output(), "closed")
+    assert closed
+    for name in closed:
         assert (stack.folder / "out" / name).read_bytes() == content(name)
 
 
@@ -84,7 +86,10 @@ def test_open_files_outlive_the_slave_and_the_plugin_and_the_mounts_outlive_the_
             eventually(progress(job.output))
         assert layers(pod) == [1, 1]
         stale, lost = f"read [Errno {errno.ESTALE}]", f"write [Errno {errno.EIO}]"
-        assert all(error.startswith((stale, lost)) for error in said(job.output(), "error"))
+        # The reader's file is always open, so each kill must have failed it.
+        errors = said(job.output(), "error")
+        assert sum(error.startswith(stale) for error in errors) >= 2
+        assert [error for error in errors if not error.startswith((stale, lost))] == []
 
         plugin.kill()
         pod.agent.kill()
