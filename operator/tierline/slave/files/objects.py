@@ -180,6 +180,8 @@ class ObjectFiles:
         if routed := self._route(key + "/"):
             routed[0].forget(routed[1])
         if not (found := await _first_objects(self._bucket, key + "/", 2)):
+            # Some origins, such as SeaweedFS, go on listing a prefix whose last key has gone.
+            await self._bucket.delete(key + "/")
             raise NoSuchKey(f"{key} does not exist")
         if any(info.key for info in found):
             raise NotEmpty(f"{key} is not empty")
