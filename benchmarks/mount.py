@@ -126,7 +126,7 @@ def measure_names(folder: Path) -> list[Row]:
         (origin / f"{number:06}.jpg").write_bytes(b"x")
 
     def requests() -> float:
-        kinds = ("GetObject", "HeadObject", "ListObjects", "ListObjectsV2")
+        kinds = ("GetObject", "HeadObject", "FileCall")
         return sum(serve.metric("tierline_s3_requests_total", operation=kind) for kind in kinds)
 
     costs, resident = [], []

@@ -11,7 +11,8 @@ from pathlib import Path
 
 from tierline.api.mounts import MAX_MOUNTS, READY_SOCKET, VOLUMES, parse_url
 from tierline.mount import handover
-from tierline.mount.run import Settings, serve
+from tierline.mount.run import serve
+from tierline.mount.settings import Settings
 from tierline.mount.staging import Staging
 from tierline.s3.limits import Timeouts
 
@@ -54,7 +55,7 @@ def serve_mounts(mounts: Mounts, endpoint: str, key_id: str, key: str, lost: Cal
         yield
         # A job that is being killed closes its files, and nothing but an answer or an abort ends that `close`.
         deadline = time.monotonic() + Timeouts.drain
-        while staging.drafts and time.monotonic() < deadline:
+        while staging.unfinished and time.monotonic() < deadline:
             time.sleep(_RETRY_SECONDS)
 
 

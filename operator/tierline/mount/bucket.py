@@ -2,25 +2,27 @@
 
 import time
 from collections.abc import Callable
-from datetime import datetime
-from functools import lru_cache
-from typing import TypeVar
-from urllib.parse import unquote_plus
+from typing import Literal, TypeVar
 
-from tierline.blocking_http.signer import canonical_path
+import msgspec
+
+from tierline.mount.errors import may_pass
 from tierline.mount.http import Endpoint, Relay, Response
 from tierline.mount.workers import Steps
-from tierline.s3.errors import MalformedXML
-from tierline.s3.headers import attributes_in, bare_etag, parse_date
-from tierline.s3.limits import MAX_PAGE
-from tierline.s3.sigv4 import canonical_query
-from tierline.s3.xml_documents import parse
-from tierline.store import Chunk, ObjectInfo, Page, StoreError
-from tierline.store.errors import VersionChanged
+from tierline.s3.file_messages import PARAMETER, Describe, FileRequest, List, Stat, Volume
+from tierline.s3.headers import KNOWN_SIZE, OPEN, UNCHECKED, attributes_in, bare_etag, parse_date
+from tierline.s3.replies import parse_error
+from tierline.s3.signer import canonical_path
+from tierline.store import Chunk, ObjectInfo, StoreError
+from tierline.store.errors import NoSuchKey, VersionChanged
+from tierline.store.files import Entries, Entry
 
 T = TypeVar("T")
 
-_parse_date = lru_cache(maxsize=1024)(parse_date)
+FILE_CALL = f"{PARAMETER}=".encode()
+_VOLUME_SECONDS = 5
+_BY_NAME = b'%s: 1\r\n%s: 1\r\n%s: %%d\r\nIf-Match: "%%s"\r\n' % (UNCHECKED, OPEN, KNOWN_SIZE)
+_RANGE_BY_NAME = _BY_NAME + b"Range: bytes=%d-%d\r\n"
 
 
 class Backoff:
@@ -32,17 +34,20 @@ class Backoff:
     def wait(self, error: StoreError) -> None:
         """Raises the error if it is a refusal, or if the time is up."""
         self._deadline = self._deadline or time.monotonic() + self._seconds
-        if error.status < 500 or error.status == 501 or time.monotonic() >= self._deadline:
+        if not may_pass(error) or time.monotonic() >= self._deadline:
             raise error
         time.sleep(self._pause)
         self._pause = min(2 * self._pause + 0.01, 0.5)
 
 
 class Bucket:
-    def __init__(self, endpoint: Endpoint, name: str, patience: float | None = None) -> None:
-        self.endpoint, self.name = endpoint, name
+    def __init__(self, endpoint: Endpoint, name: str, prefix: str = "", patience: float | None = None) -> None:
+        """`prefix` is the part of it that is mounted."""
+        self.endpoint, self.name, self._prefix = endpoint, name, prefix
         # For how many seconds a request that fails is tried again.
         self.patience = patience or endpoint.timeout
+        self._volume: Volume | None = None
+        self._volume_until = 0.0
 
     def path(self, key: str) -> bytes:
         return canonical_path(f"/{self.name}/{key}")
@@ -56,87 +61,81 @@ class Bucket:
             except StoreError as error:
                 backoff.wait(error)
 
-    def head(self, key: str, attributes: bool = False) -> ObjectInfo | None:
-        return self.endpoint.finish(self.head_steps(key, attributes))
+    def volume(self, recent: bool = False) -> Volume:
+        """As it was last seen, unless it must be `recent`."""
+        if not self._volume or (recent and time.monotonic() > self._volume_until):
+            self._volume = self.endpoint.finish(self.ask(Describe(self._prefix.removesuffix("/")), Volume))
+            self._volume_until = time.monotonic() + _VOLUME_SECONDS
+        return self._volume
 
-    def head_steps(self, key: str, attributes: bool = False) -> Steps[ObjectInfo | None]:
-        response = yield from self._get(b"HEAD", self.path(key), b"", b"")
-        if response.status == 404:
-            return None
-        if response.length is None:
-            raise StoreError(f"the endpoint does not state the size of {key}")
-        return ObjectInfo(
-            key,
-            response.length,
-            bare_etag(response.header(b"etag")),
-            _parse_date(response.header(b"last-modified")) or 0,
-            attributes_in(response.headers()) if attributes else {},
-        )
+    def stat(self, key: str, expect: Literal["", "file", "folder"] = "", fresh: bool = False) -> Entry | None:
+        return self.endpoint.finish(self.stat_steps(Stat(key, expect, fresh)))
 
-    def read(self, key: str, etag: str, start: int, stop: int, relay: Relay | None = None) -> Chunk | None:
-        """Those bytes of that version, or `VersionChanged`. None if they were relayed."""
-        return self.endpoint.finish(self.read_steps(key, etag, start, stop, relay))
+    def stat_steps(self, request: Stat, patient: bool = True) -> Steps[Entry | None]:
+        try:
+            return (yield from self.ask(request, Entry, patient))
+        except StoreError as error:
+            if error.code in (NoSuchKey.code, "NotAFolder"):
+                return None
+            raise
 
-    def read_steps(self, key: str, etag: str, start: int, stop: int, relay: Relay | None = None) -> Steps[Chunk | None]:
-        lines = b'If-Match: "%s"\r\nRange: bytes=%d-%d\r\n' % (etag.encode(), start, stop - 1)
-        response = yield from self._get(b"GET", self.path(key), b"", lines, stop - start, relay)
+    def list_page(self, key: str, after: str = "", limit: int = 1000) -> Entries:
+        return self.endpoint.finish(self.ask(List(key, after, limit), Entries))
+
+    def ask(self, request: FileRequest, kind: type[T], patient: bool = True) -> Steps[T]:
+        """A call that may be made twice."""
+        backoff = Backoff(self.patience if patient else 0)
+        while True:
+            try:
+                response = yield from self.endpoint.ask(self.path(""), FILE_CALL, msgspec.json.encode(request))
+                if refused := refusal(response):
+                    raise refused
+                return msgspec.json.decode(response.body or b"", type=kind)
+            except StoreError as error:
+                backoff.wait(error)
+
+    def check(self, key: str, etag: str, fetch: int) -> Steps[Response | None]:
+        """Unless another version is the current one. With its first `fetch` bytes."""
+        if fetch:
+            lines = b'If-Match: "%s"\r\nRange: bytes=0-%d\r\n' % (etag.encode(), fetch - 1)
+            response = yield from self._get(b"GET", key, lines, fetch)
+            return response if response.status < 300 and response.length == fetch else None
+        response = yield from self._get(b"HEAD", key, b"")
+        return response if response.status == 200 and bare_etag(response.header(b"etag")) == etag else None
+
+    def read(
+        self, key: str, etag: str, size: int, start: int, stop: int, relay: Relay | None = None
+    ) -> Steps[Chunk | None]:
+        """Those bytes of that version, even if it has been replaced, or `VersionChanged`. None if they were relayed."""
+        lines = _RANGE_BY_NAME % (size, etag.encode(), start, stop - 1)
+        response = yield from self._get(b"GET", key, lines, stop - start, relay)
         if response.status >= 400 or (response.body is not None and len(response.body) != stop - start):
             raise VersionChanged(f"{key} has been replaced or deleted")
         return response.body
 
-    def list_page(self, prefix: str, delimiter: str = "", token: str | None = None, limit: int = MAX_PAGE) -> Page:
-        """The page's `last` is the token for the next."""
-        query = {"list-type": "2", "encoding-type": "url", "prefix": prefix, "max-keys": str(limit)}
-        query |= {name: value for name, value in [("delimiter", delimiter), ("continuation-token", token)] if value}
-        response = self.endpoint.finish(self._get(b"GET", self.path(""), canonical_query(query.items()), b""))
-        if response.status != 200:
-            raise refusal(response)
-        tree = parse(bytes(response.body or b""))
-        objects = [
-            ObjectInfo(
-                unquote_plus(one.findtext("Key", "")),
-                int(one.findtext("Size", "")),
-                bare_etag(one.findtext("ETag", "")),
-                datetime.fromisoformat(one.findtext("LastModified", "")).timestamp(),
-            )
-            for one in tree.findall("Contents")
-        ]
-        prefixes = [unquote_plus(one.findtext("Prefix", "")) for one in tree.findall("CommonPrefixes")]
-        return Page(objects, prefixes, tree.findtext("NextContinuationToken"))
+    def keep_open(self, key: str, etag: str, size: int) -> None:
+        """Have the cache evict that version last, for a while."""
+        self.endpoint.finish(self.endpoint.read(b"HEAD", self.path(key), b"", _BY_NAME % (size, etag.encode())))
 
-    def first_names(self, prefix: str, count: int) -> list[str]:
-        """At least `count` of the keys and prefixes directly in a folder, its marker included, or else all."""
-        names: list[str] = []
-        token = None
-        while len(names) < count:
-            page = self.list_page(prefix, "/", token, count)
-            names += [info.key for info in page.objects] + page.prefixes
-            if not (token := page.last):
-                break
-        return names
-
-    def _get(
-        self, method: bytes, path: bytes, query: bytes, lines: bytes, size: int = 0, relay: Relay | None = None
-    ) -> Steps[Response]:
+    def _get(self, method: bytes, key: str, lines: bytes, size: int = 0, relay: Relay | None = None) -> Steps[Response]:
         backoff = None
         while True:
             try:
-                response = yield from self.endpoint.read(method, path, query, lines, size, relay)
-                if response.status < 300 or response.status in (404, 412, 416):
-                    return response
-                raise refusal(response)
+                response = yield from self.endpoint.read(method, self.path(key), b"", lines, size, relay)
+                if response.status >= 300 and response.status not in (404, 412, 416) and (refused := refusal(response)):
+                    raise refused
+                return response
             except StoreError as error:
                 backoff = backoff or Backoff(self.patience)
                 backoff.wait(error)
 
 
-def refusal(response: Response) -> StoreError:
-    code, message = "", f"the endpoint answered {response.status}"
-    try:
-        tree = parse(bytes(response.body or b""), "Error")
-        code, message = tree.findtext("Code", code), tree.findtext("Message", message)
-    except MalformedXML:
-        pass
-    # A slow copy or completion gives its error inside a 200.
-    inner = {"PreconditionFailed": 412, "NoSuchKey": 404, "NoSuchUpload": 404, "AccessDenied": 403}.get(code, 500)
-    return StoreError.of(code, response.status if response.status >= 300 else inner, message)
+def info_in(response: Response, key: str, size: int) -> ObjectInfo:
+    modified = parse_date(response.header(b"last-modified")) or 0
+    return ObjectInfo(key, size, bare_etag(response.header(b"etag")), modified, attributes_in(response.headers()))
+
+
+def refusal(response: Response) -> StoreError | None:
+    """A slow completion gives its error inside a 200."""
+    found = parse_error(response.status, bytes(response.body or b""))
+    return found.error() if found else None

@@ -1,22 +1,28 @@
-"""Open files: reading one version, and writing through a draft."""
+"""Open files: their handles, and what opening, reading and closing mean."""
 
 import errno
 import logging
 import os
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 
 from tierline.bounded_map import BoundedMap
 from tierline.mount.bucket import Bucket
 from tierline.mount.changes import Changes
-from tierline.mount.http import Relay
-from tierline.mount.nodes import File, Folder, Nodes, Retired, failure
-from tierline.mount.protocol import FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE, FOPEN_NOFLUSH, OUT_HEADER
-from tierline.mount.staging import Draft, Staging
+from tierline.mount.drafts import Drafts
+from tierline.mount.errors import failure, may_pass
+from tierline.mount.folder_times import FolderTimes
+from tierline.mount.kernel import Kernel
+from tierline.mount.nodes import File, Folder, Node, Nodes
+from tierline.mount.protocol import FOPEN_DIRECT_IO, FOPEN_KEEP_CACHE, FOPEN_NOFLUSH
+from tierline.mount.staging import APPENDS, HANDLE_BITS, UNCACHED, WRITES, Staging
+from tierline.mount.turns import Turns
+from tierline.mount.versions import Versions
 from tierline.mount.workers import Steps
 from tierline.store import Chunk, StoreError
-from tierline.store.errors import PreconditionFailed, VersionChanged
+from tierline.store.errors import VersionChanged
 
 log = logging.getLogger(__name__)
 
@@ -24,16 +30,21 @@ log = logging.getLogger(__name__)
 _SMALL = 256 * 1024
 MAX_PRELOADED = 32 * 1024 * 1024
 _WORTH_SPLICING = 64 * 1024
-_LOAD_STEP = 4 * 1024 * 1024
-# A writer's handle is odd, so that a later server can tell that staged data went with it.
-_WRITER = 1
-_ERRNOS = {400: errno.EINVAL, 403: errno.EACCES, 404: errno.ESTALE, 412: errno.ESTALE}
+# An open log is uploaded whole, so a large one waits a second for each of these.
+_LOG_BYTES_A_SECOND = 1024 * 1024
+_KEEP_OPEN_SECONDS = 20
+_WANTED = {os.O_RDONLY: os.R_OK, os.O_WRONLY: os.W_OK}
 
 
-def errno_of(error: OSError | StoreError) -> int:
-    if isinstance(error, OSError):
-        return error.errno or errno.EIO
-    return errno.ESTALE if isinstance(error, VersionChanged) else _ERRNOS.get(error.status, errno.EIO)
+def permit(node: Node, uid: int, wanted: int) -> None:
+    """Owners are not kept, so every user may do what the mode lets anyone do."""
+    if uid and wanted & ~(node.mode >> 6 | node.mode >> 3 | node.mode):
+        raise failure(errno.EACCES)
+
+
+def treatment(handle: int) -> int:
+    """How the kernel is to treat it. Pages are dropped when they are wrong, so an `open` never has to."""
+    return FOPEN_KEEP_CACHE | (FOPEN_DIRECT_IO if handle & UNCACHED else 0) | (0 if handle & WRITES else FOPEN_NOFLUSH)
 
 
 class Files:
@@ -42,262 +53,285 @@ class Files:
         nodes: Nodes,
         bucket: Bucket,
         changes: Changes,
+        turns: Turns,
+        versions: Versions,
+        drafts: Drafts,
+        times: FolderTimes,
         staging: Staging,
+        kernel: Kernel,
         max_preloaded: int,
-        resized: Callable[[int], None],
     ) -> None:
-        """`resized` has the kernel ask for a node's attributes again."""
-        self._nodes, self._bucket, self._changes = nodes, bucket, changes
-        self._staging, self._resized = staging, resized
+        self._nodes, self._bucket, self._changes, self._turns = nodes, bucket, changes, turns
+        self._versions, self._drafts, self._times, self._staging, self._kernel = (
+            versions,
+            drafts,
+            times,
+            staging,
+            kernel,
+        )
         self._handles: dict[int, File] = {}
         # Readers whose file the kernel should have had in its cache, until one reads.
         self._rereading: set[int] = set()
         self._preloaded: BoundedMap[int, tuple[str, Chunk]] = BoundedMap(max_preloaded)
         self._drafted: set[File] = set()
+        # When the cache is next to be reminded of each open file.
+        self._reminders: dict[File, float] = {}
+
+    def file(self, handle: int) -> File:
+        if file := self._handles.get(handle):
+            return file
+        raise failure(errno.EIO if handle & WRITES else errno.ESTALE)
 
     def drafted(self) -> list[File]:
         with self._nodes.lock:
-            return [file for file in self._drafted if not (file.retired or file.unlinked)]
+            return [file for file in self._drafted if not file.unlinked]
 
-    def check_writable(self) -> None:
-        if not self._changes.writable():
-            raise failure(errno.EROFS)
-
-    def open(self, file: File, flags: int) -> Steps[tuple[int, int]]:
-        """The handle, and how the kernel is to treat it."""
+    def open(self, file: File, flags: int, uid: int) -> Steps[int]:
         if flags & (os.O_ACCMODE | os.O_TRUNC):
-            return self._open_writer(file, flags), FOPEN_DIRECT_IO
-        preloaded = yield from self._check_version(file, file.preload and 0 < file.size <= _SMALL)
-        with self._nodes.lock:
-            handle = self._add_handle(file, 0)
-            if preloaded:
-                self._preloaded.put(handle, preloaded, len(preloaded[1]) + 256)
-            warm, file.warm, file.preload = file.warm, True, False
-            if warm:
-                self._rereading.add(handle)
-            file.readers += 1
-        return handle, FOPEN_NOFLUSH | (FOPEN_KEEP_CACHE if warm else 0)
+            handle = self._open_writer(file, flags, uid)
+        else:
+            handle = yield from self._open_reader(file, uid)
+        self._versions.settle(file)
+        return handle
 
-    def create(self, parent: Folder, name: str, flags: int) -> tuple[File, int, int]:
-        self.check_writable()
-        draft = Draft(self._staging)
-        draft.loaded = draft.dirty = True
-        draft.exclusive = bool(flags & os.O_EXCL)
-        draft.rewrite = bool(flags & os.O_TRUNC) and not draft.exclusive
-        with self._nodes.lock:
-            file = self._nodes.create(File, parent, name)
-            file.draft, draft.writers = draft, 1
-            self._drafted.add(file)
-            draft.active.add(handle := self._add_handle(file, _WRITER))
-            return file, handle, FOPEN_DIRECT_IO
-
-    def read(self, handle: int, offset: int, size: int, device: int, unique: int) -> Steps[Chunk | None]:
-        """None if the reply to request `unique` has gone to `device` already."""
-        file = self._file(handle)
-        if draft := file.draft:
-            with draft.lock:
-                if draft.error:
-                    raise failure(draft.error)
-                if draft.loaded:
-                    return draft.read(offset, size)
-        if handle in self._rereading:
-            file.preload = True
-        if (preloaded := self._preloaded.get(handle)) and preloaded[0] == file.etag:
-            return memoryview(preloaded[1])[offset : offset + size]
-        while True:
+    def create(self, parent: Folder, name: str, flags: int, mode: int) -> tuple[File, int]:
+        self._changes.check_writable()
+        with self._turns.taking(lambda: [parent.key_of(name)]):
             with self._nodes.lock:
-                key, etag, count = file.key, file.etag, min(size, file.size - offset)
+                file = self._nodes.create(File, parent, name, mode)
+                handle = self._add_writer(file, flags)
+            try:
+                self._drafts.start_new(file, rewrite=flags & (os.O_TRUNC | os.O_EXCL) == os.O_TRUNC)
+                if flags & os.O_EXCL:
+                    self._drafts.publish(file, exclusive=True)
+            except BaseException:
+                self.release(handle)
+                raise
+        self._times.changed(parent)
+        return file, handle
+
+    def read(self, handle: int, offset: int, size: int, unique: int) -> Steps[Chunk | None]:
+        """None if request `unique` has had its reply already."""
+        file = self.file(handle)
+        while True:
+            if file.draft and (drafted := self._drafts.read(file, offset, size)) is not None:
+                return drafted
+            if handle in self._rereading:
+                file.preload = True
+            if (preloaded := self._preloaded.get(handle)) and preloaded[0] == file.etag:
+                return memoryview(preloaded[1])[offset : offset + size]
+            with self._nodes.lock:
+                key, etag, whole = file.key, file.etag, file.size
             if etag is None:
                 raise failure(errno.ESTALE)
-            if count <= 0:
+            if (count := min(size, whole - offset)) <= 0:
                 return b""
-            relay = None
-            if count >= _WORTH_SPLICING:
-                relay = Relay(device, OUT_HEADER.pack(OUT_HEADER.size + count, 0, unique))
+            relay = partial(self._kernel.relay, unique) if count >= _WORTH_SPLICING else None
             try:
-                return (yield from self._bucket.read_steps(key, etag, offset, offset + count, relay))
+                return (yield from self._bucket.read(key, etag, whole, offset, offset + count, relay))
             except VersionChanged:
-                if (key, etag) == (file.key, file.etag):  # or else this mount has just renamed it
+                # This mount may be renaming it, or another may have appended to it.
+                if not (self._turns.outwait(key) or file.gone):
+                    yield from self._versions.refresh(file)
+                if (key, etag) == (file.key, file.etag):
                     raise
 
-    def write(self, handle: int, offset: int | None, data: memoryview) -> None:
-        """An offset of None appends."""
-        with self._changing(handle) as (file, draft):
-            self._load(file, draft, file.size)
-            draft.write(draft.size if offset is None else offset, data)
+    def write(self, handle: int, offset: int, data: memoryview, flags: int, author: int | None) -> None:
+        """`flags` are the descriptor's, and none for the pages of a mapping."""
+        file = self._writing(handle)
+        at = self._drafts.write(file, None if flags & os.O_APPEND else offset, data, author)
+        if at > offset:
+            with self._nodes.lock:
+                file.grown, file.outdated = True, file.outdated + 1
+        if author is None:
+            # The kernel has put these bytes in its pages, and will ask for a sync if one is due.
+            file.outdated += at != offset
+            return
+        if flags & os.O_DSYNC:
+            self._drafts.publish(file)
+        with self._nodes.lock:
+            file.outdated += not file.cached
+        if file.cached:
+            self._kernel.drop_pages(file.id, at, len(data))
+            self._versions.settle(file)
 
     def truncate(self, handle: int, size: int) -> None:
-        with self._changing(handle) as (file, draft):
-            self._load(file, draft, min(size, file.size))
-            draft.resize(size)
+        self._drafts.truncate(self._writing(handle), size)
 
-    def truncate_closed(self, file: File, size: int) -> None:
+    def truncate_closed(self, file: File, size: int, uid: int) -> None:
         """truncate(2), which no `close` follows."""
-        handle = self._open_writer(file, os.O_WRONLY if size else os.O_TRUNC)
+        handle = self._open_writer(file, os.O_WRONLY, uid)
         try:
             self.truncate(handle, size)
-            self.publish(file)
+            self._drafts.publish(file)
         finally:
             self.release(handle)
 
-    def flush(self, handle: int) -> None:
-        file = self._file(handle)
-        if handle & _WRITER and (draft := file.draft):
+    def flush(self, handle: int, owner: int) -> None:
+        file = self.file(handle)
+        if handle & WRITES and (draft := file.draft):
             draft.active.discard(handle)
-            self.publish(file)
+            # A child that only inherited the descriptor leaves that to the writer.
+            if draft.error or not draft.authors or not draft.authors.isdisjoint((owner, None)):
+                self.sync(file)
 
-    def sync(self, handle: int) -> None:
-        self.publish(self._file(handle))
+    def sync(self, file: File, mappings: bool = False) -> None:
+        """With `mappings`, their changed pages are first fetched from the kernel."""
+        if draft := file.draft:
+            if mappings and any(not handle & UNCACHED for handle in list(draft.writers)):
+                self._kernel.drop_pages(file.id)
+            self._drafts.publish(file)
+            if file.cached:
+                self._versions.settle(file)
 
-    def publish(self, file: File) -> None:
-        if not (draft := file.draft):
-            return
-        with draft.lock, self._fatal(file, draft):
-            if not draft.dirty or file.unlinked:
-                return
-            try:
-                etag = self._changes.write(file.key, draft.content, draft.attributes, file.etag, draft.rewrite)
-            except PreconditionFailed:
-                if draft.exclusive:
-                    raise failure(errno.EEXIST) from None
-                if file.etag or draft.size:
-                    raise
-                # Another writer made the file first, and this one had nothing to add, as with `touch`.
-                draft.dirty, file.retired = False, Retired.CHANGED
-                return
-            with self._nodes.lock:
-                file.etag, draft.dirty, draft.exclusive = etag, False, False
-                # A shell closes a copy of its descriptor before it writes. That rewrite is yet to come.
-                draft.rewrite = draft.rewrite and not draft.size
-                self._nodes.confirm(file, time.monotonic())
+    def refresh(self, file: File) -> None:
+        """For one who has just taken a lock, and so must see all that its last holder wrote."""
+        self.sync(file)
+        if not file.unlinked:
+            self._bucket.endpoint.finish(self._versions.refresh(file, follow=True))
+            self._versions.settle(file)
 
     def release(self, handle: int) -> None:
-        with self._nodes.lock:
-            if not (file := self._handles.pop(handle, None)):
-                return
-            file.opens -= 1
-            if not handle & _WRITER:
-                file.readers -= 1
-                self._preloaded.pop(handle)
-                self._rereading.discard(handle)
-                return
-        draft = file.draft
-        assert draft
-        with draft.lock:
-            # A write can outrun the last `close`, from another thread. Nobody is left to be told of a failure.
-            if draft.writers == 1:
-                with suppress(OSError):
-                    self.publish(file)
-            with self._nodes.lock:
-                draft.writers -= 1
-                draft.active.discard(handle)
-                if draft.writers:
-                    return
-                if draft.dirty:  # it was deleted, or its write failed
-                    file.etag, file.retired = None, file.retired or Retired.CHANGED
-                file.draft = None
-                self._drafted.discard(file)
-            draft.close()
+        if not (file := self._handles.get(handle)):
+            return
+        if handle & WRITES or (file.unlinked and file.draft):
+            with self._turns.of(file):
+                self._leave_draft(file, handle)
+        else:
+            self._remove_handle(file, handle)
 
-    def _file(self, handle: int) -> File:
-        if file := self._handles.get(handle):
-            return file
-        raise failure(errno.EIO if handle & _WRITER else errno.ESTALE)
+    def publish_logs(self, seconds: float) -> None:
+        """Those that have had unpublished appends for that long. While the endpoint is away they just wait."""
+        for file in self._due_logs(seconds):
+            try:
+                self._drafts.catch_up(file)
+                self.sync(file)
+            except (OSError, StoreError) as error:
+                if draft := file.draft:
+                    draft.since = time.monotonic()
+                log.warning("%s is open and could not be published: %s", file.key, error)
+
+    def remind_cache(self) -> None:
+        """Of the files that stay open, so that their versions outlast a replacement."""
+        with self._nodes.lock:
+            files, now = set(self._handles.values()), time.monotonic()
+        self._reminders, earlier = {file: self._reminders.get(file, now) for file in files}, self._reminders
+        for file in files:
+            if file in earlier and earlier[file] <= now:
+                self._reminders[file] = now + _KEEP_OPEN_SECONDS
+                self._versions.keep_open(file)
+
+    def _due_logs(self, seconds: float) -> Iterator[File]:
+        for file in self.drafted():
+            with self._nodes.lock:
+                draft = file.draft if file.unpublished and file.draft and file.draft.only_appenders else None
+            if draft and time.monotonic() >= draft.since + max(seconds, draft.size / _LOG_BYTES_A_SECOND):
+                yield file
+
+    def _open_reader(self, file: File, uid: int) -> Steps[int]:
+        preloaded = None
+        if file.unpublished:
+            self._catch_up(file)
+        elif not file.gone:
+            preloaded = yield from self._versions.check(file, file.preload and 0 < file.size <= _SMALL)
+        with self._nodes.lock:
+            # An unlinked file can be opened again through /proc.
+            if file.gone and not (file.unlinked and file.opens):
+                raise failure(errno.ESTALE)
+            permit(file, uid, os.R_OK)
+            handle = self._add_handle(file, 0)
+            if preloaded:
+                self._preloaded.put(handle, preloaded, len(preloaded[1]) + 256)
+            if file.warm:
+                self._rereading.add(handle)
+            file.preload, file.warm = False, True
+            return handle
+
+    def _open_writer(self, file: File, flags: int, uid: int) -> int:
+        self._changes.check_writable()
+        with self._turns.of(file):
+            entry = None
+            if file.unpublished:
+                self._catch_up(file)
+            elif not file.gone:
+                # A rewrite asks only for the mode, which is not worth waiting for if a pool could take the bytes.
+                optional = flags & os.O_TRUNC and file.described > 0 and self._bucket.volume().buffered
+                entry = self._bucket.endpoint.finish(
+                    (self._versions.try_refresh if optional else self._versions.refresh)(file)
+                )
+            with self._nodes.lock:
+                if file.gone and not (file.unlinked and file.draft):
+                    raise failure(errno.ESTALE)
+                permit(file, uid, _WANTED.get(flags & os.O_ACCMODE, os.R_OK | os.W_OK))
+                handle = self._add_writer(file, flags)
+                if (draft := file.draft) and not draft.dirty:
+                    draft.rewrite, draft.attributes = False, entry.attributes if entry else draft.attributes
+            try:
+                if flags & os.O_TRUNC:
+                    self._drafts.start_over(file)
+            except BaseException:
+                self.release(handle)
+                raise
+        return handle
+
+    def _catch_up(self, file: File) -> None:
+        if not (file.draft and file.draft.appended):
+            return
+        try:
+            self._drafts.catch_up(file)
+        except StoreError as error:
+            if not may_pass(error):
+                raise
+
+    def _add_writer(self, file: File, flags: int) -> int:
+        # Only a descriptor that can read can be mapped. And the kernel does not know where an append goes.
+        uncached = flags & os.O_APPEND or flags & os.O_ACCMODE == os.O_WRONLY
+        draft = file.draft = file.draft or self._staging.open(file)
+        handle = self._add_handle(
+            file, WRITES | (APPENDS if flags & os.O_APPEND else 0) | (UNCACHED if uncached else 0)
+        )
+        draft.writers.add(handle)
+        draft.active.add(handle)
+        self._drafted.add(file)
+        return handle
 
     def _add_handle(self, file: File, kind: int) -> int:
-        handle = next(self._nodes.numbers) << 1 | kind
+        handle = next(self._nodes.numbers) << HANDLE_BITS | kind
         self._handles[handle] = file
         file.opens += 1
+        file.cached += not kind & UNCACHED
         return handle
 
-    def _check_version(self, file: File, preload: bool) -> Steps[tuple[str, Chunk] | None]:
-        """ESTALE unless the node is the current version. With `preload`, it may return that ETag and its bytes."""
-        if file.unpublished:
-            return None
-        key, etag, asked = file.key, file.etag, time.monotonic()
-        if file.retired or file.unlinked or etag is None:
-            raise failure(errno.ESTALE)
-        if preload:
-            try:
-                data = yield from self._bucket.read_steps(key, etag, 0, file.size)
-                self._nodes.confirm(file, asked)
-                return etag, data or b""
-            except VersionChanged:
-                pass
-        info = yield from self._bucket.head_steps(key)
-        with self._nodes.lock:
-            if file.unpublished or file.etag != etag or (info and info.etag == etag):
-                self._nodes.confirm(file, asked)
-                return None
-            if not (info and file.follows and not (file.opens or file.warm)):
-                file.retired, file.seen = Retired.CHANGED, max(asked, file.seen)
-                raise failure(errno.ESTALE)
-            # The kernel tries only twice, and this is the second time. Nobody has read the node, so it can change.
-            file.etag, file.size, file.modified, file.seen = info.etag, info.size, int(info.modified), asked
-        self._resized(file.id)
-        return None
-
-    def _open_writer(self, file: File, flags: int) -> int:
-        self.check_writable()
-        if not flags & os.O_TRUNC:
-            self._bucket.endpoint.finish(self._check_version(file, preload=False))
-        with self._nodes.lock:
-            # An empty file stays one node, since the kernel's locks belong to the node.
-            being_written = file.draft and (file.draft.active or file.draft.dirty)
-            if file.readers and file.size and not being_written and file.follows is not Retired.FOR_WRITER:
-                file.retired = file.retired or Retired.FOR_WRITER
-            if file.retired or file.unlinked:
-                raise failure(errno.ESTALE)
-            draft = file.draft = file.draft or Draft(self._staging)
-            draft.writers, file.follows = draft.writers + 1, None
-            self._drafted.add(file)
-            draft.active.add(handle := self._add_handle(file, _WRITER))
-        try:
-            with draft.lock:
-                if flags & os.O_TRUNC:
-                    self.truncate(handle, 0)
-                    draft.rewrite, draft.attributes = not draft.exclusive, {}
-                elif not draft.dirty:
-                    draft.rewrite = False
-        except BaseException:
-            self.release(handle)
-            raise
-        return handle
-
-    def _load(self, file: File, draft: Draft, size: int) -> None:
-        """Copy the start of the object into the draft, before its first change."""
-        if draft.loaded:
-            return
-        if size:
-            info = self._bucket.head(file.key, attributes=True)
-            if not info or info.etag != file.etag:
-                raise failure(errno.ESTALE)
-            draft.resize(size)
-            draft.attributes = info.attributes
-            for start in range(0, size, _LOAD_STEP):
-                piece = self._bucket.read(info.key, info.etag, start, min(start + _LOAD_STEP, size))
-                draft.write(start, memoryview(piece or b""))
-        draft.loaded = True
-
-    @contextmanager
-    def _changing(self, handle: int) -> Iterator[tuple[File, Draft]]:
-        file = self._file(handle)
-        if not (draft := file.draft):
-            raise failure(errno.EBADF)
-        with draft.lock, self._fatal(file, draft):
+    def _writing(self, handle: int) -> File:
+        if draft := (file := self.file(handle)).draft:
             draft.active.add(handle)
-            yield file, draft
-            with self._nodes.lock:
-                draft.dirty, file.size, file.modified, file.warm = True, draft.size, int(time.time()), False
+        return file
 
-    @contextmanager
-    def _fatal(self, file: File, draft: Draft) -> Iterator[None]:
-        """A failure here ends the draft, so that a file which lacks a write is never published."""
-        if draft.error:
-            raise failure(draft.error)
-        try:
-            yield
-        except (OSError, StoreError) as error:
-            log.warning("a write to %s failed: %s", file.key, error)
-            draft.error, file.retired = errno_of(error), file.retired or Retired.CHANGED
-            raise failure(draft.error) from error
+    def _remove_handle(self, file: File, handle: int) -> None:
+        with self._nodes.lock:
+            del self._handles[handle]
+            file.cached -= not handle & UNCACHED
+            self._nodes.close(file)
+            self._preloaded.pop(handle)
+            self._rereading.discard(handle)
+
+    def _leave_draft(self, file: File, handle: int) -> None:
+        # A mapping or another thread can write after the last `close`. Nobody is left to be told of a failure.
+        if (draft := file.draft) and (draft.writers == {handle} or None in draft.authors):
+            with suppress(OSError):
+                self._drafts.publish(file)
+        with self._nodes.lock:
+            self._remove_handle(file, handle)
+            if not draft:
+                return
+            draft.writers.discard(handle)
+            draft.active.discard(handle)
+            # The readers of a deleted file have no other copy of it.
+            if draft.writers or (file.unlinked and file.opens):
+                return
+            if draft.dirty:  # it was deleted, or its write failed
+                file.etag = None
+            file.draft = None
+            self._drafted.discard(file)
+        # One who has appended is likely to do so again.
+        self._staging.close(file, draft, keep=bool(handle & APPENDS and draft.etag and not file.gone))

@@ -3,7 +3,6 @@
 import os
 import socket
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
 
@@ -11,11 +10,10 @@ from msgspec import Struct
 
 from tierline.blocking_http.bodies import Body
 from tierline.blocking_http.connection import PIECE, BadMessage, Wire, framing
-from tierline.blocking_http.pipes import return_pipe, take_pipe
 from tierline.blocking_http.pool import CONNECT_SECONDS, Pool
-from tierline.blocking_http.signer import Keys, Signer
 from tierline.mount.workers import Steps
 from tierline.s3.messages import Headers
+from tierline.s3.signer import Keys, Signer
 from tierline.s3.sigv4 import UNSIGNED
 from tierline.store import Chunk
 from tierline.store.errors import OutcomeUnknown, ServiceUnavailable
@@ -28,6 +26,7 @@ _USUAL_HEAD = 1024
 _MAX_ROOM = 320 * 1024
 # Such a body keeps its thread. It is mostly the kernel's work, and to ask for more at once only fills the buffers.
 _LONG_BODY = 256 * 1024
+_FROM_MOUNT = {b"x-tierline-mount": b"1"}
 
 
 class FileRange(NamedTuple):
@@ -36,11 +35,8 @@ class FileRange(NamedTuple):
     stop: int
 
 
-class Relay(NamedTuple):
-    """Asks for the body to be written to `device` behind `prefix`, in one call and with no copy here."""
-
-    device: int
-    prefix: bytes
+# Takes a body of that size off the connection. It returns the bytes, unless it has passed them on.
+Relay = Callable[[Wire, int], Chunk | None]
 
 
 class Response(Struct):
@@ -97,6 +93,16 @@ class Endpoint:
         except OSError as error:
             raise self._lost(wire, error) from error
 
+    def ask(self, path: bytes, query: bytes, body: bytes) -> Steps[Response]:
+        """A POST that may be sent twice."""
+        wire = self._pool.take(repeatable=True) or self._connect()
+        try:
+            wire.sock.sendall(self._head(b"POST", path, query, {}, len(body)) + body)
+            yield wire.sock.fileno()
+            return self._receive(wire, b"POST")
+        except OSError as error:
+            raise self._lost(wire, error) from error
+
     def change(self, method: bytes, path: bytes, query: bytes, headers: Headers, body: bytes | FileRange) -> Response:
         """`OutcomeUnknown` if it may have arrived, and a plain `ServiceUnavailable` if it cannot have."""
         self._on_wait()
@@ -111,7 +117,7 @@ class Endpoint:
             raise self._lost(wire, error) from error
 
     def _head(self, method: bytes, path: bytes, query: bytes, headers: Headers, length: int) -> bytes:
-        lines = self._signer.sign(method, path, query, headers, UNSIGNED)[0]
+        lines = self._signer.sign(method, path, query, headers | _FROM_MOUNT, UNSIGNED)[0]
         return self._pool.head(method, path + b"?" + query if query else path, lines, framing(length))
 
     def _connect(self) -> Wire:
@@ -135,9 +141,9 @@ class Endpoint:
         elif length is None:
             raise BadMessage("the reply does not state its length")
         elif relay and status < 300 and length == size:
-            body = _relay(wire, relay, size)
+            body = relay(wire, size)
         else:
-            body = _whole(wire, wire.take(length), length)
+            body = whole_body(wire, wire.take(length), length)
         if lasts and not reply.closes:
             self._pool.keep(wire)
         else:
@@ -163,7 +169,8 @@ def _send_file(wire: Wire, body: FileRange) -> bool:
     return True
 
 
-def _whole(wire: Wire, first: Chunk, size: int) -> Chunk:
+def whole_body(wire: Wire, first: Chunk, size: int) -> Chunk:
+    """Of which `first` has been taken already."""
     if (at := len(first)) == size:
         return first
     whole = memoryview(bytearray(size))
@@ -173,23 +180,3 @@ def _whole(wire: Wire, first: Chunk, size: int) -> Chunk:
             raise ConnectionResetError("the reply broke off")
         at += count
     return whole
-
-
-def _relay(wire: Wire, relay: Relay, size: int) -> Chunk | None:
-    """The body, if it came in more pieces than a pipe holds."""
-    out, into = pipe = take_pipe()
-    whole, empty = len(relay.prefix) + size, False
-    try:
-        held = os.write(into, relay.prefix + wire.take(size))
-        try:
-            while held < whole:
-                if not (count := os.splice(wire.sock.fileno(), into, whole - held)):
-                    raise ConnectionResetError("the reply broke off")
-                held += count
-        except BlockingIOError:
-            return _whole(wire, os.read(out, held)[len(relay.prefix) :], size)
-        with suppress(FileNotFoundError):  # which says that nobody waits for the reply any more
-            empty = os.splice(out, relay.device, whole) == whole
-        return None
-    finally:
-        return_pipe(pipe, empty)

@@ -3,22 +3,19 @@
 import logging
 import resource
 import signal
-import tempfile
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from tierline.api.mounts import parse_url
 from tierline.mount import device
 from tierline.mount.bucket import Bucket
-from tierline.mount.changes import Changes
-from tierline.mount.files import MAX_PRELOADED
 from tierline.mount.http import Endpoint
-from tierline.mount.nodes import MAX_FILES, MAX_FOLDERS, Nodes
+from tierline.mount.parts import Parts
 from tierline.mount.server import Server
+from tierline.mount.settings import Settings
 from tierline.mount.staging import Staging
 from tierline.mount.workers import MAX_THREADS, Workers
 from tierline.runtime.heap import tune_for_streaming
@@ -29,45 +26,26 @@ _CHECK_SECONDS = 3
 _GRACE_SECONDS = 5
 
 
-@dataclass(frozen=True)
-class Settings:
-    url: str
-    endpoint: str
-    key_id: str
-    secret: str = field(repr=False)
-    staging: Path = field(default_factory=lambda: Path(tempfile.gettempdir()))
-    staging_size: int = 10 * 1024**3
-    stat_cache: float = 5
-    timeout: float = 60
-    max_files: int = MAX_FILES
-    max_folders: int = MAX_FOLDERS
-    # How many mounts this process serves. They divide the bounds on memory among them.
-    one_of: int = 1
-
-
 def serve(
     descriptor: int, settings: Settings, on_init: Callable[[], None] = lambda: None, staging: Staging | None = None
 ) -> None:
     """Serve a mounted descriptor until it is unmounted. An earlier server, now ended, may have served it before."""
-    name, prefix = parse_url(settings.url)
     workers = Workers(descriptor, MAX_THREADS // settings.one_of, settings.timeout)
-    endpoint = Endpoint(settings.endpoint, settings.key_id, settings.secret, settings.timeout, workers.keep_spare)
-    bucket = Bucket(endpoint, name)
-    nodes = Nodes(prefix, settings.max_files // settings.one_of, settings.max_folders // settings.one_of)
     staging = staging or Staging(settings.staging, settings.staging_size)
-    server = Server(descriptor, nodes, bucket, staging, settings.stat_cache, MAX_PRELOADED // settings.one_of, on_init)
+    parts = Parts(descriptor, settings, staging, workers.keep_spare)
     # Each file that is being written takes a descriptor.
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    server.ask_for_unanswered()
-    workers.run(server.serve)
+    parts.kernel.ask_for_unanswered()
+    with parts.running():
+        workers.run(Server(parts, on_init).serve)
 
 
-def mount(folder: Path, settings: Settings, read_only: bool, allow_other: bool) -> None:
+def mount(folder: Path, settings: Settings, allow_other: bool) -> None:
     """Until the folder is unmounted, or until SIGTERM, SIGINT or SIGHUP, which unmount it."""
     folder = folder.resolve()
     # On a read-only mount the kernel does not ask for a file's times again after each read.
-    read_only |= not Changes(_check(folder, settings)).writable()
+    read_only = not _check(folder, settings).volume().writable or settings.read_only
     tune_for_streaming()
     ended: Future[None] = Future()
     stop = threading.Event()
@@ -113,6 +91,9 @@ def _check(folder: Path, settings: Settings) -> Bucket:
         raise ValueError(f"the staging folder {settings.staging} must be outside the mount")
     Staging(settings.staging, 0).new_file().close()
     endpoint = Endpoint(settings.endpoint, settings.key_id, settings.secret, settings.timeout)
-    bucket = Bucket(endpoint, name, patience=_CHECK_SECONDS)
-    bucket.first_names(prefix, 1)
+    bucket = Bucket(endpoint, name, prefix, _CHECK_SECONDS)
+    if (top := bucket.stat(prefix.removesuffix("/"), "folder")) and top.kind == "file":
+        raise ValueError(f"{settings.url} is a file, not a folder")
+    if not prefix:
+        bucket.list_page("", limit=1)
     return bucket

@@ -26,6 +26,8 @@ class Volume(Struct, frozen=True):
     native: bool
     # Whether a pool acknowledges its writes before the origin has them.
     buffered: bool = False
+    # The `maxStaleness` of a ReadOnly file system, where only a change at the origin can give a file another mode.
+    trust_seconds: float = 0.0
 
 
 class Describe(_Request, frozen=True):

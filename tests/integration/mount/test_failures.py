@@ -1,13 +1,15 @@
 """A slave that restarts, replies that are lost, and a server that is replaced under a live mount."""
 
 import errno
+import fcntl
+import json
 import os
 import random
 import subprocess
 import sys
 import threading
 import zlib
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
@@ -21,8 +23,9 @@ from tierline.mount import device
 
 SERVER = """
 import sys
-from tierline.mount.run import Settings, serve
-serve(int(sys.argv[1]), Settings(*sys.argv[2:], stat_cache=3600, max_files=8, max_folders=4))
+from tierline.mount.run import serve
+from tierline.mount.settings import Settings
+serve(int(sys.argv[1]), Settings(*sys.argv[2:], stat_cache=3600, log_seconds=0.2, max_files=8, max_folders=4))
 """
 # A child that inherits a file of the mount flushes it as it starts, so a test that starts servers opens none.
 HOLDER = """
@@ -72,11 +75,17 @@ def relayed(shared_relay, tmp_path_factory):
         yield mount
 
 
+def call_of(request):
+    """`put`, or the name of a file call."""
+    return json.loads(request.body)["call"] if "tierline-file" in request.target else request.change
+
+
 def first(change, action):
     """A rule for the first such change. `rule.seen` has them all."""
 
     def rule(request):
-        if request.change == change:
+        # Not the time of an earlier test's folder.
+        if call_of(request) == change and not request.key.endswith("/"):
             rule.seen.append(request)
             return action if len(rule.seen) == 1 else None
 
@@ -132,22 +141,47 @@ def test_a_write_whose_outcome_cannot_be_told_fails_and_is_not_sent_again(place,
     assert (place.get("log"), len(rule.seen)) == (b"one two", 1)
 
 
+@pytest.mark.parametrize("arrives", [True, False])
+@pytest.mark.parametrize("base", ["absent", "by S3", "by a mount"])
+def test_an_append_with_no_answer_lands_once_though_another_follows(place, relay, relayed, base, arrives):
+    def append(folder, data):
+        with open(folder / "log", "ab") as file:
+            file.write(data)
+
+    async def overtaken(forward):
+        if arrives:
+            await forward()
+        append(place.there, b"b")
+
+    if base == "by S3":
+        place.put("log", b".")
+    elif base == "by a mount":
+        append(place.there, b".")
+    relay.rule = first("put", overtaken)
+    append(relayed / place.prefix, b"a")
+    expected = b"." * (base != "absent") + (b"ab" if arrives else b"ba")
+    assert place.get("log") == (relayed / place.prefix / "log").read_bytes() == expected
+
+
 def test_a_delete_with_no_answer_spares_a_later_write(place, relay, relayed):
     async def overtaken(forward):
         await forward()
         place.put("f", b"later")
 
     place.put("f", b"first")
-    relay.rule = first("delete", overtaken)
+    relay.rule = first("Remove", overtaken)
     (relayed / place.prefix / "f").unlink()
     assert place.get("f") == b"later"
 
 
 def test_an_endpoint_that_stays_away_fails_the_close_and_a_rename_deletes_nothing(place, relay, tmp_path):
+    def names_b(request):
+        return request.key.endswith("/b") or b'/b"' in request.body
+
     for name in "abc":
         place.put(f"old/{name}", name.encode())
     with Mount(relay.url, f"s3://data/{place.prefix}", tmp_path / "mount", "--timeout=2s") as mount:
-        relay.rule = lambda request: refuse if request.change == "put" and request.key.endswith("/b") else None
+        relay.rule = lambda request: refuse if call_of(request) in ("put", "Link") and names_b(request) else None
         with ThreadPoolExecutor(1) as thread:
             writing = thread.submit((mount / "b").write_bytes, b"lost")
             with fails(errno.EIO):
@@ -156,6 +190,71 @@ def test_an_endpoint_that_stays_away_fails_the_close_and_a_rename_deletes_nothin
                 writing.result()
         assert not (mount / "b").exists()
         assert [(mount / "old" / name).read_text() for name in "abc"] == list("abc")
+
+
+@pytest.mark.parametrize("fault", [lose_reply, refuse], ids=["reply lost", "503"])
+def test_a_replace_outlasts_one_failure(place, relay, relayed, fault):
+    place.put("model", b"old")
+    place.put("next", b"new")
+    relay.rule = rule = first("Rename", fault)
+    os.replace(relayed / place.prefix / "next", relayed / place.prefix / "model")
+    assert (place.keys(), place.get("model"), len(rule.seen)) == (["model"], b"new", 2)
+
+
+def test_a_rewrite_during_the_rename_of_its_folder_waits_and_is_whole(place, relay, relayed):
+    async def held(forward):
+        copying.set()
+        await until(go)
+        return await forward()
+
+    copying, go, folder = threading.Event(), threading.Event(), relayed / place.prefix
+    place.put("running/logs/state", b"old, and longer")
+    (folder / "running/logs/state").stat()
+    relay.rule = first("Link", held)
+    with ThreadPoolExecutor(2) as threads:
+        try:
+            moving = threads.submit(os.rename, folder / "running", folder / "done")
+            assert copying.wait(60)
+            writing = threads.submit((folder / "running/logs/state").write_bytes, b"new")
+            assert not wait([writing], 0.3).done
+        finally:
+            go.set()
+        assert (moving.result(), writing.result()) == (None, 3)
+    assert (folder / "done/logs/state").read_bytes() == place.get("done/logs/state") == b"new"
+    assert os.listdir(place.there) == ["done"]
+
+
+def test_nothing_is_published_under_a_lock_that_was_lost(place, relay, relayed):
+    async def lost(_):
+        return b"HTTP/1.1 200 OK\r\nContent-Length: 16\r\n\r\n" + b'{"state":"lost"}'
+
+    folder = relayed / place.prefix
+    with open(folder / "lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        relay.rule = first("Locks", lost)
+        eventually(lambda: "are lost" in relayed.output(), interval=0.05)
+        for change in (lambda: (folder / "guarded").write_bytes(b"x"), (folder / "folder").mkdir):
+            with fails(errno.EIO):
+                change()
+        fcntl.flock(lock, fcntl.LOCK_UN)
+    (folder / "later").write_bytes(b"x")
+    assert place.keys() == ["later", "lock"]
+
+
+def test_a_log_is_not_fetched_again_nor_uploaded_for_each_child(place, relay, relayed):
+    def note(request):
+        if request.key.endswith("/log"):
+            seen.append(request.method)
+
+    seen, relay.rule = [], note
+    for _ in range(5):
+        with open(relayed / place.prefix / "log", "ab") as file:
+            file.write(b"x")
+    with open(relayed / place.prefix / "log", "ab", buffering=0) as file:
+        for _ in range(5):
+            file.write(b"y")
+            subprocess.run(["true"], check=True)
+    assert (seen, place.get("log")) == (["PUT"] * 6, b"xxxxxyyyyy")
 
 
 def test_slow_reads_hold_up_nothing_else(place, relay, relayed):
@@ -240,7 +339,7 @@ def test_requests_that_a_dead_server_took_are_answered_and_no_change_is_repeated
     place.put("read", b"data")
     place.put("deleted", b"first")
     assert sorted(os.listdir(folder)) == ["deleted", "read"]
-    relay.rule = lambda request: unanswered if request.method == "DELETE" or request.key.endswith("/read") else None
+    relay.rule = lambda request: unanswered if call_of(request) == "Remove" or request.key.endswith("/read") else None
     with ThreadPoolExecutor(2) as threads:
         try:
             reading, deleting = (
@@ -257,6 +356,14 @@ def test_requests_that_a_dead_server_took_are_answered_and_no_change_is_repeated
             go.set()
             handed_over.close()
     assert place.get("deleted") == b"later"
+
+
+def test_a_log_that_stays_open_is_published_and_a_checkpoint_is_not(place, handed_over):
+    with open(handed_over.folder / "model", "wb", 0) as model, open(handed_over.folder / "log", "ab", 0) as log:
+        model.write(b"half")
+        for lines in (b"1", b"11"):
+            log.write(b"1")
+            eventually(lambda lines=lines: place.keys() == ["log"] and place.get("log") == lines, interval=0.05)
 
 
 def test_more_names_than_the_server_remembers(place, handed_over):

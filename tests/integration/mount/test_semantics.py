@@ -1,7 +1,6 @@
 """Each row of docs/reference/mounts.md. The mounts cache `stat` for an hour, so nothing passes as time goes by."""
 
 import errno
-import fcntl
 import mmap
 import os
 import random
@@ -27,7 +26,7 @@ def fails(number):
 
 
 def requests(serve):
-    kinds = ("GetObject", "HeadObject", "ListObjects", "ListObjectsV2")
+    kinds = ("GetObject", "HeadObject", "ListObjects", "ListObjectsV2", "FileCall")
     return sum(serve.metric("tierline_s3_requests_total", operation=kind) for kind in kinds)
 
 
@@ -65,17 +64,45 @@ def test_an_open_sees_every_closed_write_and_an_unchanged_file_stays_cached(plac
         (place.there / "f").read_bytes()
 
 
+def test_a_small_file_that_keeps_leaving_the_page_cache_costs_one_request(place, serve):
+    def heads_and_gets():
+        return gets(serve) + serve.metric("tierline_s3_requests_total", operation="HeadObject")
+
+    def read():
+        with open(place.there / "f", "rb", buffering=0) as file:
+            assert file.read() == b"small"
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+    place.put("f", b"small")
+    read(), read()
+    before = heads_and_gets()
+    read(), read(), read()
+    assert heads_and_gets() - before == 3
+
+
 @pytest.mark.parametrize("writer", ["here", "there"])
-def test_an_open_file_is_one_version_or_stale(place, writer):
+def test_the_reader_of_a_replaced_file_keeps_what_the_cache_has_of_it(place, writer):
     place.put("f", b"1" * 16 * MIB)
+    assert place.get("f") == b"1" * 16 * MIB
     with open(place.here / "f", "rb", buffering=0) as old:
         assert old.read(10) == b"1" * 10
-        (getattr(place, writer) / "f").write_bytes(b"2" * 15 * MIB)
+        (getattr(place, writer) / "next").write_bytes(b"2")
+        os.replace(getattr(place, writer) / "next", getattr(place, writer) / "f")
+        assert (place.here / "f").read_bytes() == b"2"
+        assert (place.here / "f").stat().st_ino != os.fstat(old.fileno()).st_ino
+        assert old.read() == b"1" * (16 * MIB - 10)
+
+
+def test_the_reader_of_a_file_that_is_rewritten_elsewhere_never_gets_the_new_bytes(place, serve):
+    serve.lake.put(place.prefix + "f", b"1" * 64 * MIB)
+    with open(place.here / "f", "rb", buffering=0) as old:
+        assert old.read(10) == b"1" * 10
+        (place.there / "f").write_bytes(b"2" * 15 * MIB)
         assert (place.here / "f").read_bytes() == b"2" * 15 * MIB
         assert os.pread(old.fileno(), 10, 0) == b"1" * 10
-        assert os.fstat(old.fileno()).st_size == 16 * MIB
+        assert os.fstat(old.fileno()).st_size == 64 * MIB
         with fails(errno.ESTALE):
-            os.pread(old.fileno(), 10, 15 * MIB + 5)
+            os.pread(old.fileno(), 10, 63 * MIB)
 
 
 def test_opens_succeed_and_are_whole_while_another_node_keeps_rewriting(place):
@@ -115,28 +142,28 @@ def test_close_and_fsync_publish(place):
     assert place.get("f") == b"hey"
 
 
-def test_an_edit_keeps_the_objects_headers(place):
-    place.put("f", b"one", ContentType="text/csv", Metadata={"owner": "me"})
+@pytest.mark.parametrize(
+    ("old", "owner"), [(b"one", "me"), (b"", "me"), (b"one", "m" * 2040)], ids=["", "empty", "full"]
+)
+def test_an_append_and_a_rename_keep_the_objects_headers(place, old, owner):
+    place.put("f", old, ContentType="text/csv", Metadata={"owner": owner})
     with open(place.here / "f", "ab") as file:
         file.write(b"two")
     os.rename(place.here / "f", place.here / "g")
     found = place.s3.get_object(Bucket="data", Key=place.prefix + "g")
-    assert (found["Body"].read(), found["ContentType"], found["Metadata"]["owner"]) == (b"onetwo", "text/csv", "me")
+    assert (found["Body"].read(), found["ContentType"], found["Metadata"]["owner"]) == (old + b"two", "text/csv", owner)
 
 
-@pytest.mark.parametrize(
-    ("mode", "exists", "error"),
-    [("ab", True, errno.ESTALE), ("r+b", True, errno.ESTALE), ("ab", False, errno.ESTALE), ("xb", False, errno.EEXIST)],
-)
-def test_an_append_or_edit_never_undoes_another_write(place, mode, exists, error):
-    if exists:
+@pytest.mark.parametrize("mode", ["r+b", "xb"])
+def test_an_edit_never_undoes_another_write(place, mode):
+    if mode == "r+b":
         place.put("f", b"base")
     file = open(place.here / "f", mode, buffering=0)  # noqa: SIM115
     file.write(b"mine")
     (place.there / "f").write_bytes(b"theirs")
-    with fails(error):
+    with fails(errno.ESTALE):
         os.fsync(file.fileno())
-    with fails(error):
+    with fails(errno.ESTALE):
         file.close()
     assert (place.here / "f").read_bytes() == place.get("f") == b"theirs"
 
@@ -150,13 +177,13 @@ def test_the_last_rewrite_to_close_wins_even_over_a_change_at_the_origin(place, 
     assert (place.there / "f").read_bytes() == b"mine"
 
 
-def test_a_large_file_is_written_and_renamed_in_parts(place):
+def test_a_large_file_is_written_in_parts_and_renamed(place):
     data = random.Random(0).randbytes(MIB + 1) * (MAX_SINGLE // MIB)
     (place.here / "f").write_bytes(data)
+    assert place.s3.head_object(Bucket="data", Key=place.prefix + "f")["ETag"].endswith('-5"')
     with open(place.here / "f", "rb") as file:
         os.rename(place.here / "f", place.here / "g")
         assert file.read() == data
-    assert place.s3.head_object(Bucket="data", Key=place.prefix + "g")["ETag"].endswith('-5"')
     assert place.keys() == ["g"]
 
 
@@ -196,28 +223,27 @@ def test_a_read_only_dataset_refuses_at_once_and_a_signal_unmounts(serve, tmp_pa
         assert not is_mounted(mount.folder)
 
 
-def test_the_rest(place):
+def test_what_cannot_be_kept_is_refused(place):
     path = place.here / "f"
     path.write_bytes(b"data")
-    before = path.stat()
-    path.chmod(0o400)
-    os.utime(path, (1, 1))
     os.chown(path, os.getuid(), os.getgid())
-    assert path.stat() == before
-    for link in (os.link, os.symlink, lambda _, name: os.mkfifo(name)):
+    for call in (lambda: os.chown(path, 12345, -1), lambda: os.chown(path, -1, 12345), lambda: os.mkfifo(f"{path}2")):
         with fails(errno.EPERM):
-            link(path, place.here / "link")
-    with fails(errno.ENAMETOOLONG):
-        (place.here / ("n" * 256)).touch()
+            call()
+    for call in ((place.here / ("n" * 256)).touch, lambda: os.symlink("n" * 1025, f"{path}2")):
+        with fails(errno.ENAMETOOLONG):
+            call()
     with fails(errno.EILSEQ):
         os.mkdir(bytes(place.here) + b"/\xff")
-    with open(path, "r+b") as one, open(path, "r+b") as local, open(place.there / "f", "r+b") as remote:
-        with fails(errno.ENODEV):
-            mmap.mmap(one.fileno(), 0)
-        fcntl.flock(one, fcntl.LOCK_EX)
-        fcntl.flock(remote, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        with fails(errno.EAGAIN):
-            fcntl.flock(local, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def test_a_keys_escape_sequences_do_not_reach_the_log(place, mounts):
+    place.put(name := "a\x1b[31mred", b"base")
+    with fails(errno.ESTALE), open(place.here / name, "r+b") as file:
+        file.write(b"mine")
+        place.put(name, b"theirs")
+    assert r"a\x1b[31mred" in mounts[0].output()
+    assert "\x1b" not in mounts[0].output()
 
 
 def test_a_file_that_overflows_the_staging_volume_is_not_published(place, serve, tmp_path):
@@ -248,7 +274,7 @@ def test_find_costs_a_request_for_a_thousand_names(serve, origins, tmp_path):
             ["find", mount.folder, "-type", "f", "-size", "1c", "-printf", "%f\n"], timeout=120
         )
         assert found.decode().split() == sorted(os.listdir(many))
-        assert requests(serve) - before == 5
+        assert 5 <= requests(serve) - before <= 6  # and one about the folder itself
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Replies that a slave gives only after 10 s, or only over a real network."""
 
+import functools
 import os
 import random
 import socket
@@ -10,8 +11,9 @@ import pytest
 
 from tierline.mount.bucket import Bucket
 from tierline.mount.changes import Changes
-from tierline.mount.http import Endpoint, Relay
-from tierline.store import ObjectInfo
+from tierline.mount.http import Endpoint, FileRange
+from tierline.mount.kernel import Kernel
+from tierline.mount.protocol import OUT_HEADER
 from tierline.store.errors import AccessDenied
 
 
@@ -43,19 +45,19 @@ def slow(document):
 
 
 def test_a_body_that_overflows_the_pipe_is_returned_and_half_a_body_is_never_relayed(tmp_path):
+    def read(size):
+        relay = functools.partial(Kernel(device.fileno()).relay, 7)
+        return bucket.endpoint.finish(bucket.read("key", "etag", size, 0, size, relay))
+
     data, small = random.Random(0).randbytes(24 * 1024 * 1024), b"x" * 5000
     with open(tmp_path / "device", "wb") as device, answering(partial(data)) as bucket:
-        assert bucket.read("key", "etag", 0, len(data), Relay(device.fileno(), b"head")) == data
+        assert read(len(data)) == data
         assert os.fstat(device.fileno()).st_size == 0
     with open(tmp_path / "device", "wb") as device, answering(partial(small)[:-1], partial(small)) as bucket:
-        assert bucket.read("key", "etag", 0, len(small), Relay(device.fileno(), b"head")) is None
-    assert (tmp_path / "device").read_bytes() == b"head" + small
+        assert read(len(small)) is None
+    assert (tmp_path / "device").read_bytes() == OUT_HEADER.pack(OUT_HEADER.size + 5000, 0, 7) + small
 
 
-def test_a_slow_copy_gives_its_result_or_its_error_inside_a_200():
-    source = ObjectInfo("old", 1, "etag", 0)
-    done = slow(b'<CopyObjectResult><ETag>"copy"</ETag></CopyObjectResult>')
-    with answering(done, slow(b"<Error><Code>AccessDenied</Code><Message>no</Message></Error>")) as bucket:
-        assert Changes(bucket).write("new", source, {}, None, force=True) == "copy"
-        with pytest.raises(AccessDenied):
-            Changes(bucket).write("new", source, {}, None, force=True)
+def test_an_error_inside_a_slow_200_fails_the_write():
+    with answering(slow(b"<Error><Code>AccessDenied</Code></Error>")) as bucket, pytest.raises(AccessDenied):
+        Changes(bucket).write("new", FileRange(0, 0, 0), {}, None, force=False)

@@ -4,13 +4,18 @@ import tracemalloc
 
 import pytest
 
+from tierline.mount.marks import MARK, first_lineage, new_mark
 from tierline.mount.nodes import Nodes
-from tierline.store import ObjectInfo
+from tierline.store.files import Entry
 
 
-def enter(nodes, parent, name, etag="v1", asked=None):
-    info = etag and ObjectInfo(name, 1, etag, 0)
-    return nodes.enter(parent, name, info, asked or time.monotonic())
+def enter(nodes, parent, name, etag="v1", asked=None, lineage=""):
+    entry = (
+        Entry(name, "file", 1, etag, attributes={MARK: new_mark(lineage)} if lineage else {})
+        if etag
+        else Entry(name, "folder")
+    )
+    return nodes.enter(parent, name, entry, asked or time.monotonic())
 
 
 def test_memory_does_not_grow_with_the_number_of_names():
@@ -44,20 +49,22 @@ def test_a_later_table_knows_and_repeats_no_id():
         later.get(ids[0])
 
 
-def test_a_new_version_is_a_new_node_with_the_same_inode_number():
+def test_an_open_file_follows_changes_in_place_and_not_a_replacement():
     nodes = Nodes("")
-    old, new = enter(nodes, nodes.root, "f"), enter(nodes, nodes.root, "f", "v2")
-    nodes.forget(new.id, 1)
-    again = enter(nodes, nodes.root, "f", "v2")
-    assert len({old.id, new.id, again.id}) == 3
-    assert old.inode == new.inode == again.inode
-    nodes.move(nodes.root, "f", nodes.root, "g")
-    assert enter(nodes, nodes.root, "f").inode != again.inode
+    file = enter(nodes, nodes.root, "f")
+    assert enter(nodes, nodes.root, "f", "v2") is file
+    file.opens = 1
+    for etag in ("v3", "v4"):
+        assert enter(nodes, nodes.root, "f", etag, lineage=first_lineage("v2")) is file
+    other = enter(nodes, nodes.root, "f", "v5", lineage="another")
+    assert (file.etag, file.gone, other.etag) == ("v4", True, "v5")
+    assert other.inode != file.inode
 
 
 def test_an_answer_that_was_overtaken_changes_nothing():
     nodes, before = Nodes(""), time.monotonic() - 1
     new = enter(nodes, nodes.root, "f", "v2")
-    assert enter(nodes, nodes.root, "f", "v1", before) is nodes.missing(nodes.root, "f", before) is new
+    assert enter(nodes, nodes.root, "f", "v1", before) is nodes.enter(nodes.root, "f", None, before) is new
+    assert new.etag == "v2"
     nodes.unlink(nodes.root, "f")
-    assert enter(nodes, nodes.root, "f", "v2", before) is None
+    assert nodes.enter_listed(nodes.root, "f", Entry("f", "file", 1, "v2"), before) is None

@@ -30,9 +30,17 @@ def mount(
 
     It reaches the cache by TIERLINE_ENDPOINT, TIERLINE_ACCESS_KEY_ID and TIERLINE_SECRET_ACCESS_KEY.
     """
+    from tierline.cli.cluster.display import plain
     from tierline.mount import run
+    from tierline.mount.settings import Settings
 
-    settings = run.Settings(
+    class Plain(logging.Formatter):
+        """Keys are users' text."""
+
+        def formatMessage(self, record: logging.LogRecord) -> str:
+            return plain(record.message)
+
+    settings = Settings(
         url,
         _variable("TIERLINE_ENDPOINT"),
         _variable("TIERLINE_ACCESS_KEY_ID"),
@@ -41,9 +49,11 @@ def mount(
         parse_size(staging_size),
         parse_duration(stat_cache),
         parse_duration(timeout),
+        read_only,
     )
-    logging.basicConfig(level=logging.INFO, format="%(message)s")
-    run.mount(folder, settings, read_only, allow_other)
+    (handler := logging.StreamHandler()).setFormatter(Plain())
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
+    run.mount(folder, settings, allow_other)
 
 
 def _variable(name: str) -> str:

@@ -48,7 +48,9 @@ class FileCalls:
             await self._backend.lease.routing.check(bucket.dataset.name)
         is_native, folder = isinstance(files, NativeFiles), request.key + "/" if request.key else ""
         if isinstance(request, Describe):
-            return Volume(self._is_writable(name, bucket, folder), is_native, self._is_buffered(name, bucket, folder))
+            writable = self._is_writable(name, bucket, folder)
+            trust = bucket.dataset.metadata.max_staleness if isinstance(bucket, LinkedBucket) and not writable else 0.0
+            return Volume(writable, is_native, self._is_buffered(name, bucket, folder), trust)
         if isinstance(request, List):
             return await files.list(request)
         # No object stands for these, and they are there for as long as their Datasets are.
