@@ -6,11 +6,12 @@ loop once or twice, and the first bytes of a slow one are still passed on early.
 
 import asyncio
 import socket
+import ssl
 from collections.abc import AsyncGenerator, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from tierline.blocking_http.bodies import Body
 from tierline.blocking_http.connection import Wire, parse_headers
@@ -20,6 +21,8 @@ from tierline.store import Chunk
 Result = TypeVar("Result")
 
 _FIRST_LOOK, _LATER_LOOKS = 0.004, 0.04
+# In the middle of a reply its thread sleeps until this much has come, rather than wake for each packet.
+_BATCH = 256 * 1024
 # Each reply has a large buffer, so the callers' memory bounds the threads long before this does.
 _receivers = ThreadPoolExecutor(4096, "receive")
 
@@ -88,6 +91,8 @@ class ThreadedReply:
                     given = received
                 elif job.done():
                     job.result()
+                else:
+                    self._wake_for(1)  # less than a batch may be waiting
                 pause = min(4 * pause, _LATER_LOOKS)
         finally:
             if not (job.cancel() or job.cancelled()):
@@ -143,11 +148,19 @@ class ThreadedReply:
 
     def _fill(self, into: memoryview) -> None:
         assert self._wire
-        early, receive, size = self._wire.take(len(into)), self._wire.sock.recv_into, len(into)
+        sock, early, size = self._wire.sock, self._wire.take(len(into)), len(into)
         into[: len(early)] = early
         self._received = done = len(early)
-        while done < size:
-            if not (count := receive(into[done:])):
-                raise ConnectionError("the connection was closed")
-            self._received = done = done + count
+        receive = partial(sock.read, size) if isinstance(sock, ssl.SSLSocket) else sock.recv_into
+        for stop, batch in (min(size, _BATCH), 1), (size - 2 * _BATCH, _BATCH), (size, 1):
+            self._wake_for(batch)
+            while done < stop:
+                if not (count := cast(int, receive(into[done:]))):
+                    raise ConnectionError("the connection was closed")
+                self._received = done = done + count
         self._reusable = True
+
+    def _wake_for(self, size: int) -> None:
+        """Only with TLS, which waits in `poll`. A plain `recv` would not notice that it is lowered."""
+        if self._wire and not self._wire.plain:
+            self._wire.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)

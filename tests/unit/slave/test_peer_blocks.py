@@ -3,7 +3,7 @@
 import asyncio
 import random
 import socket
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, aclosing, suppress
 from functools import partial
 from types import SimpleNamespace
 
@@ -29,6 +29,11 @@ async def lend(request):
     at = request.start + 10
     if request.info.key == "lost":
         raise NoSuchKey("it has been evicted")
+    if request.info.key == "stalls":
+        for at in range(10, 2_000_010, 100_000):
+            yield DATA[at : at + 100_000]
+            await asyncio.sleep(0.002)
+        await asyncio.Event().wait()
     while at < request.stop:
         yield (loan := MemoryLoan(memoryview(DATA)[at : request.stop]))
         at += len(loan)
@@ -91,6 +96,14 @@ async def test_a_reader_that_pauses_gets_every_byte_once(peer):
         peer.flowing.set()
         await asyncio.sleep(0.005)
     assert reading.result() == DATA
+
+
+async def test_every_byte_that_came_before_a_stall_is_passed_on(peer):
+    request, seen = ReadBlock("data", "origin", ObjectInfo("stalls", len(DATA), "etag", 0), 0, len(DATA)), b""
+    async with aclosing(caller().read(peer.address, request, memoryview(bytearray(len(DATA))))) as chunks:
+        while len(seen) < 2_000_010:
+            seen += await anext(chunks)
+    assert seen == DATA[:2_000_010]
 
 
 @pytest.mark.parametrize(("served", "asked"), [(True, True), (True, False), (False, False)])
