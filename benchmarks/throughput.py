@@ -122,7 +122,7 @@ def start_tierline(exits: ExitStack, folder: Path, origin: int, ca: str, medium:
         "Tierline",
         [role.pid for role in stack.roles],
         lambda node, key: signers[node].generate_presigned_url("get_object", {"Bucket": "data", "Key": key}),
-        lambda size: eventually(lambda: used() >= size),
+        lambda size: eventually(lambda: used() >= size, interval=0.25),
         empty,
     )
 
@@ -143,13 +143,14 @@ def fetch(urls: list[str], size: int, crc: int) -> None:
             assert (reply.status, seen, running) == (200, size, crc), f"{url} is wrong"
 
 
-def measure(cache: Cache, node: int, keys: list[str], data: bytes) -> Cost:
-    urls, crc = [cache.url(node, key) for key in keys], crc32c(data)
+def measure(cache: Cache, path: str, keys: list[str], data: bytes) -> Cost:
+    urls, crc = [cache.url(path == "from a peer", key) for key in keys], crc32c(data)
     before, began = thread_seconds(cache.pids), time.perf_counter()
     with ThreadPoolExecutor(CLIENTS) as clients:
         list(clients.map(lambda first: fetch(urls[first::CLIENTS], len(data), crc), range(CLIENTS)))
     wall = time.perf_counter() - began
-    cache.settle(len(keys) * len(data))
+    if path == "cold":
+        cache.settle(len(keys) * len(data))
     spent = [seconds - before.get(task, 0) for task, seconds in thread_seconds(cache.pids).items()]
     return Cost(sum(spent), max(spent), wall)
 
@@ -164,7 +165,7 @@ def compare(caches: list[Cache], root: Path, kind: str, size: int, count: int, r
             os.link(root / kind, root / key)
         for cache in caches[:: 1 if number % 2 else -1]:
             for path in PATHS:
-                costs[cache.name, path].append(measure(cache, path == "from a peer", keys, data))
+                costs[cache.name, path].append(measure(cache, path, keys, data))
             cache.empty()
     rows, total, label = [], count * size / MIB, f"{size // MIB} MiB" if size >= MIB else f"{size // 1000} KB"
     for path, target in zip(PATHS, TARGETS[kind], strict=True):
