@@ -1,7 +1,7 @@
 """What the endpoint asks of whoever holds the data."""
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
-from typing import Protocol, Self, runtime_checkable
+from typing import Protocol, Self, cast, runtime_checkable
 
 from msgspec import Struct
 
@@ -26,24 +26,23 @@ class Bucket(FullStore, Protocol):
         """What `read` would yield, or None if that means waiting. The chunks stay valid while referenced."""
 
 
-@runtime_checkable
 class Caches(Protocol):
     async def look_up(self, key: str, want: Want, to_read: bool) -> ObjectInfo:
         """As `head`. With `to_read` the caller goes on to read the whole object, so one request may do for both."""
 
 
-@runtime_checkable
 class Lends(Protocol):
     def lend(self, info: ObjectInfo, start: int, stop: int) -> Lending:
         """As `read`, for a reader with a socket."""
 
 
 async def look_up(bucket: Bucket, key: str, want: Want, to_read: bool = False) -> ObjectInfo:
-    return await (bucket.look_up(key, want, to_read) if isinstance(bucket, Caches) else bucket.head(key))
+    # Here and below, `isinstance` of a protocol would cost as much as the rest of a small read.
+    return await (cast(Caches, bucket).look_up(key, want, to_read) if hasattr(bucket, "look_up") else bucket.head(key))
 
 
 def lend(bucket: Bucket, info: ObjectInfo, start: int, stop: int) -> Lending:
-    return bucket.lend(info, start, stop) if isinstance(bucket, Lends) else bucket.read(info, start, stop)
+    return cast(Lends, bucket).lend(info, start, stop) if hasattr(bucket, "lend") else bucket.read(info, start, stop)
 
 
 class OriginObject(Protocol):

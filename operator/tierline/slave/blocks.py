@@ -6,9 +6,10 @@ from contextlib import suppress
 from msgspec import Struct
 
 from tierline.messages.master import BLOCK_SIZE, Version, block_size
+from tierline.store.loans import MAX_COPIED
 
 # Below this, the cost of a request or a mapping outweighs that of its bytes.
-PIECE = 256 * 1024
+PIECE = MAX_COPIED
 # The most that one reader holds outside a tier while its client is slow.
 READER_SHARE = 128 * 1024
 # The `dataset` of blocks that have no version yet. No Dataset can have this name, so a restart deletes them.

@@ -4,7 +4,6 @@ import ctypes
 import mmap
 import os
 import sys
-from pathlib import Path
 
 _libc = ctypes.CDLL(None)
 _libc.mmap.restype = ctypes.c_void_p
@@ -20,7 +19,7 @@ _libc.syscall.restype = ctypes.c_long
 _libc.syscall.argtypes = [ctypes.c_long, ctypes.c_long, ctypes.c_char_p, ctypes.c_void_p, ctypes.c_size_t]
 
 
-def open_if_cached(path: Path) -> int | None:
+def open_if_cached(path: str) -> int | None:
     """A descriptor to read from, if the kernel finds the file without the device. Always None before Linux 5.12."""
     if sys.platform != "linux":
         return None

@@ -4,6 +4,7 @@ import asyncio
 import time
 from contextlib import aclosing
 from functools import partial
+from typing import cast
 
 from tierline.messages.master import BLOCK_SIZE
 from tierline.messages.part_digests import RECALL
@@ -33,7 +34,7 @@ from tierline.slave.blocks import PIECE, BlockId
 from tierline.slave.metadata import Answer
 from tierline.slave.peer_blocks import MARK, serve_blocks
 from tierline.slave.read.in_flight import Stage
-from tierline.store import ObjectInfo, Page, StoreError
+from tierline.store import Chunk, ObjectInfo, Page, StoreError
 from tierline.store.errors import InvalidArgument, NoSuchKey, SlowDown
 from tierline.store.loans import Lending, copied
 
@@ -98,7 +99,8 @@ class RpcHandlers:
         block = BlockId(request.dataset, request.origin, info.key, info.etag, info.size, 0)
         stop, held = min(request.stop, info.size), self._slave.tiers.holding(block) is not None
         if held and info.size <= PIECE and 0 <= request.start < stop:
-            chunks = [chunk async for chunk in copied(self._from_tiers(block, request.start, stop))]
+            pieces = self._slave.reader.from_tiers(block, request.start, stop)
+            chunks = [cast(Chunk, chunk) async for chunk, _ in pieces]  # so few bytes are never a loan
             data = memoryview(chunks[0] if len(chunks) == 1 else b"".join(chunks))
         return Lent(info, max(0.0, came - answer.asked), answer.renewable, held, data)
 
@@ -135,14 +137,9 @@ class RpcHandlers:
                         at += len(taken)
                 finally:
                     fetch.readers -= 1
-        async with aclosing(self._from_tiers(block, at, end)) as chunks:
-            async for chunk in chunks:
+        async with aclosing(self._slave.reader.from_tiers(block, at, end)) as pieces:
+            async for chunk, _ in pieces:
                 yield chunk
                 at += len(chunk)
         if at < end:
             raise NoSuchKey("this slave does not have the block")
-
-    async def _from_tiers(self, block: BlockId, at: int, end: int) -> Lending:
-        async with aclosing(self._slave.reader.from_tiers(block, at, end)) as pieces:
-            async for chunk, _ in pieces:
-                yield chunk

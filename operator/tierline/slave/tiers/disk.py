@@ -29,7 +29,7 @@ from tierline.slave.blocks import PIECE, READER_SHARE, BlockId, Buffer, allocate
 from tierline.slave.libc import in_page_cache, open_if_cached
 from tierline.slave.protocols import Slots
 from tierline.slave.tiers.base import Block, BlockLost, Keeper, Tier
-from tierline.slave.tiers.block_file import BlockFile, Damaged, largest_file_size, write_block
+from tierline.slave.tiers.block_file import BlockFile, Damaged, file_name, largest_file_size, write_block
 from tierline.slave.tiers.file_loan import FileLoan, page_in
 from tierline.slave.tiers.folder import BlockFolder
 from tierline.slave.tiers.index_file import BATCH, Entry
@@ -283,7 +283,7 @@ class DiskTier(Tier[DiskBlock]):
 
     def _open_now(self, block: BlockId, kept: DiskBlock) -> BlockFile | None:
         """Not where there is no `RWF_NOWAIT`: such a file system may ask a server even for a name that it knows."""
-        if self._has_nowait and (fd := open_if_cached(self.file_of(block))) is not None:
+        if self._has_nowait and (fd := open_if_cached(f"{self._files.path}/{file_name(block)}")) is not None:
             with suppress(OSError, Damaged):  # a thread tries again, and tells a fault from a cold page
                 return self._keep_open(block, kept, BlockFile(fd, block, _NOWAIT))
         return None
