@@ -133,7 +133,7 @@ class ThreadedReply:
                 raise
             except OSError:  # the server had closed it
                 kept.sock.close()
-        return self._ask_on(self._pool.connect(), request)
+        return self._ask_on(self._pool.connect(patience=self._silence), request)
 
     def _ask_on(self, wire: Wire, request: bytes) -> None:
         self._wire = wire

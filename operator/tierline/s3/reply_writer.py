@@ -17,6 +17,8 @@ _STATUS_LINES = {status: f"HTTP/1.1 {status} Error\r\n".encode() for status in r
 _BODILESS = b"x-amz-request-id: %X\r\n\r\n"
 _SIZED = b"x-amz-request-id: %X\r\nContent-Length: %d\r\n\r\n"
 _CHUNKED = b"x-amz-request-id: %X\r\nTransfer-Encoding: chunked\r\n\r\n"
+# The default without TLS. With it, each slow client would hold eight times as much.
+_HIGH_WATER = 64 * 1024
 # After this many bytes to a client that keeps up, the others get a turn.
 _TURN = 8 * 1024 * 1024
 # Up to this size, one copy of a reply is cheaper to send than its pieces.
@@ -29,6 +31,8 @@ class ReplyWriter:
         self._transport, self._metrics = transport, metrics
         self._unblocked = asyncio.Event()
         self._outlet: Outlet | None = None
+        self._encrypted = transport.get_extra_info("ssl_object") is not None
+        transport.set_write_buffer_limits(_HIGH_WATER)
         # What is left of the reply, while its next loan waits for the client.
         self._owed = 0
 
@@ -99,13 +103,13 @@ class ReplyWriter:
     async def _send(self, loan: Loan, owed: int) -> None:
         """Past the transport, which must have nothing left to send."""
         transport = self._transport
-        if transport.is_closing() or transport.get_extra_info("ssl_object"):
+        if self._encrypted or transport.is_closing():
             self._write(loan.copy())
         elif transport.get_write_buffer_size():
             loan.decline()
             transport.set_write_buffer_limits(0)
             await self._wait_for_client()
-            transport.set_write_buffer_limits()
+            transport.set_write_buffer_limits(_HIGH_WATER)
         else:
             if not self._outlet:
                 self._outlet = Outlet(transport.get_extra_info("socket").dup())

@@ -11,14 +11,15 @@ import ssl
 import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing, suppress
+from functools import partial
 
 from msgspec import DecodeError, msgpack
 
-from tierline.blocking_http.connection import Wire
 from tierline.blocking_http.threaded import ThreadedPool
 from tierline.bounded_map import BoundedMap
 from tierline.messages.config import LiveConfig
 from tierline.messages.slave import READ_BLOCK, ReadBlock
+from tierline.rpc.address import split_address
 from tierline.rpc.calls import SMALL_MESSAGE, is_signed, sign
 from tierline.rpc.client import CONNECT_TIMEOUT
 from tierline.rpc.outlet import Outlet
@@ -39,23 +40,18 @@ PEER_TIMEOUT = 10.0
 _IDLE_SECONDS, _SERVER_PATIENCE = 20.0, 30.0
 
 
-class _PeerPool(ThreadedPool):
-    def __init__(self, peer: str, tls: ssl.SSLContext | None) -> None:
-        super().__init__(f"http://{peer}", _IDLE_SECONDS)
-        self.context = tls
-
-    def connect(self, seconds: float = CONNECT_TIMEOUT, patience: float = PEER_TIMEOUT) -> Wire:
-        with socket.create_connection(self._address, seconds) as sock:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            sock.settimeout(patience)
-            sock.sendall(MARK)
-            return Wire(self.context.wrap_socket(sock) if self.context else sock.dup())
+def _dial(peer: str, tls: ssl.SSLContext | None, seconds: float, patience: float) -> socket.socket:
+    with socket.create_connection(split_address(peer), min(seconds, CONNECT_TIMEOUT)) as sock:
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.settimeout(patience)
+        sock.sendall(MARK)
+        return tls.wrap_socket(sock) if tls else sock.dup()
 
 
 class PeerBlocks:
     def __init__(self, daemon: Daemon) -> None:
         self._daemon = daemon
-        self._pools: BoundedMap[str, _PeerPool] = BoundedMap(_MAX_PEERS)
+        self._pools: BoundedMap[tuple[str, ssl.SSLContext | None], ThreadedPool] = BoundedMap(_MAX_PEERS)
         self._shunned: BoundedMap[str, float] = BoundedMap(_MAX_PEERS)
 
     async def read(self, peer: str, request: ReadBlock, into: memoryview | None = None) -> AsyncGenerator[Chunk, None]:
@@ -78,8 +74,9 @@ class PeerBlocks:
     async def _fill(self, peer: str, request: ReadBlock, into: memoryview) -> AsyncGenerator[Chunk, None]:
         config, message = self._daemon.config.current, msgpack.encode(request)
         tls = client_context(config.key) if config.encryption else None
-        if not (pool := self._pools.get(peer)) or pool.context is not tls:
-            self._pools.put(peer, pool := _PeerPool(peer, tls))
+        if not (pool := self._pools.get((peer, tls))):
+            pool = ThreadedPool(f"http://{peer}", _IDLE_SECONDS, dial=partial(_dial, peer, tls))
+            self._pools.put((peer, tls), pool)
         signed = msgpack.encode((sign(config.key, READ_BLOCK.name, message), message))
         async with await pool.ask(len(signed).to_bytes(4) + signed, PEER_TIMEOUT) as reply:
             async for piece in reply.pieces(into):
