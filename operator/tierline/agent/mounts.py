@@ -9,6 +9,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from tierline.agent.dialer import dial_for
+from tierline.agent.settings import Settings as AgentSettings
 from tierline.api.mounts import MAX_MOUNTS, READY_SOCKET, VOLUMES, parse_url
 from tierline.mount import handover
 from tierline.mount.run import serve
@@ -30,7 +32,7 @@ class Mounts:
 
 
 @contextmanager
-def serve_mounts(mounts: Mounts, endpoint: str, key_id: str, key: str, lost: Callable[[], None]) -> Iterator[None]:
+def serve_mounts(mounts: Mounts, agent: AgentSettings, lost: Callable[[], None]) -> Iterator[None]:
     """For the length of the block, and then while files are open for writing. `lost` is called if a mount ends."""
     if len(mounts.urls) > MAX_MOUNTS:
         raise ValueError(f"an agent serves at most {MAX_MOUNTS} mounts")
@@ -38,9 +40,11 @@ def serve_mounts(mounts: Mounts, endpoint: str, key_id: str, key: str, lost: Cal
         parse_url(url)
     staging = Staging(mounts.folder, mounts.staging_size)
     (ready_path := mounts.folder / READY_SOCKET).unlink(missing_ok=True)
-    served = []
+    served, keys, dial = [], agent.keys, dial_for(agent)
     for volume, url in zip(VOLUMES, mounts.urls, strict=False):
-        settings = Settings(url, endpoint, key_id, key, mounts.folder, one_of=len(mounts.urls))
+        settings = Settings(
+            url, agent.endpoint, keys.id, keys.secret, mounts.folder, one_of=len(mounts.urls), dial=dial
+        )
         served.append(_Mount(mounts.folder / volume, settings, staging, lost))
 
     def announce() -> None:

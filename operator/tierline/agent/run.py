@@ -35,13 +35,6 @@ from tierline.s3.signer import Keys
 _REQUIRED = ("TIERLINE_ENDPOINT", "TIERLINE_ACCESS_KEY_ID", "TIERLINE_SECRET_ACCESS_KEY")
 
 
-def _cache_of(environment: Environment) -> tuple[str, str, str]:
-    endpoint, key_id, key = (environment.get(name) for name in _REQUIRED)
-    if not (endpoint and key_id and key):
-        raise ValueError(f"set {', '.join(_REQUIRED)}")
-    return endpoint, key_id, key
-
-
 @dataclass(frozen=True)
 class Options:
     slave_rpc: str | None = None
@@ -51,7 +44,9 @@ class Options:
 
 
 def _settings_of(environment: Environment, options: Options) -> Settings:
-    endpoint, key_id, key = _cache_of(environment)
+    endpoint, key_id, key = (environment.get(name) for name in _REQUIRED)
+    if not (endpoint and key_id and key):
+        raise ValueError(f"set {', '.join(_REQUIRED)}")
     try:
         routes = json.decode(options.routes, type=Routes)
     except DecodeError as error:
@@ -104,5 +99,5 @@ def run_until_signalled(listener: socket.socket | None, options: Options, mounts
             serving.enter_context(run_agent(listener, os.environ, options))
         if mounts.urls:
             end = partial(os.kill, os.getpid(), signal.SIGTERM)
-            serving.enter_context(serve_mounts(mounts, *_cache_of(Environment(os.environ)), lost=end))
+            serving.enter_context(serve_mounts(mounts, _settings_of(Environment(os.environ), options), lost=end))
         signal.sigwait(endings)

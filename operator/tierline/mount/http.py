@@ -2,6 +2,7 @@
 
 import os
 import socket
+import ssl
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 from urllib.parse import urlsplit
@@ -10,7 +11,7 @@ from msgspec import Struct
 
 from tierline.blocking_http.bodies import Body
 from tierline.blocking_http.connection import PIECE, BadMessage, Wire, framing
-from tierline.blocking_http.pool import CONNECT_SECONDS, Pool
+from tierline.blocking_http.pool import CONNECT_SECONDS, Dial, Pool
 from tierline.mount.workers import Steps
 from tierline.s3.messages import Headers
 from tierline.s3.signer import Keys, Signer
@@ -58,14 +59,20 @@ class Response(Struct):
 
 class Endpoint:
     def __init__(
-        self, url: str, key_id: str, secret: str, timeout: float, on_wait: Callable[[], None] = lambda: None
+        self,
+        url: str,
+        key_id: str,
+        secret: str,
+        timeout: float,
+        on_wait: Callable[[], None] = lambda: None,
+        dial: Dial | None = None,
     ) -> None:
         """`timeout` is for how many seconds it may be silent, or away. A thread calls `on_wait` before it waits."""
         parts = urlsplit(url)
         if parts.scheme != "http" or not parts.hostname or parts.path.strip("/"):
             raise ValueError(f"the endpoint must be http://HOST:PORT, not {url!r}")
         self.url, self.timeout, self._on_wait = url, timeout, on_wait
-        self._pool = Pool(url, _IDLE_SECONDS)
+        self._pool = Pool(url, _IDLE_SECONDS, dial=dial)
         self._signer = Signer(Keys(key_id, secret), "us-east-1", self._pool.host)
 
     def finish(self, steps: Steps[T]) -> T:
@@ -122,7 +129,7 @@ class Endpoint:
 
     def _connect(self) -> Wire:
         try:
-            wire = self._pool.connect(min(self.timeout, CONNECT_SECONDS))
+            wire = self._pool.connect(min(self.timeout, CONNECT_SECONDS), self.timeout)
             wire.set_timeout(self.timeout)
         except OSError as error:
             raise ServiceUnavailable(f"cannot reach {self.url}: {error}") from error
@@ -140,7 +147,7 @@ class Endpoint:
             body = b"".join(Body(wire, None, chunked=True))
         elif length is None:
             raise BadMessage("the reply does not state its length")
-        elif relay and status < 300 and length == size:
+        elif relay and wire.plain and status < 300 and length == size:
             body = relay(wire, size)
         else:
             body = whole_body(wire, wire.take(length), length)
@@ -161,10 +168,14 @@ def _send_file(wire: Wire, body: FileRange) -> bool:
     at = body.start
     try:
         while at < body.stop:
-            if not (sent := os.sendfile(wire.sock.fileno(), body.descriptor, at, body.stop - at)):
+            if wire.plain:
+                sent = os.sendfile(wire.sock.fileno(), body.descriptor, at, body.stop - at)
+            else:
+                sent = wire.sock.send(os.pread(body.descriptor, min(body.stop - at, _LONG_BODY), at))
+            if not sent:
                 raise OSError("the staged file is too short")
             at += sent
-    except ConnectionError:
+    except (ConnectionError, ssl.SSLEOFError):
         return False
     return True
 
@@ -176,7 +187,7 @@ def whole_body(wire: Wire, first: Chunk, size: int) -> Chunk:
     whole = memoryview(bytearray(size))
     whole[:at] = first
     while at < size:
-        if not (count := wire.sock.recv_into(whole[at:], 0, socket.MSG_WAITALL)):
+        if not (count := wire.sock.recv_into(whole[at:], 0, socket.MSG_WAITALL if wire.plain else 0)):
             raise ConnectionResetError("the reply broke off")
         at += count
     return whole

@@ -33,7 +33,9 @@ class Parts:
     def __init__(self, device: int, settings: Settings, staging: Staging, on_wait: Callable[[], None]) -> None:
         """A thread calls `on_wait` before it waits."""
         (name, prefix), share = parse_url(settings.url), settings.one_of
-        endpoint = Endpoint(settings.endpoint, settings.key_id, settings.secret, settings.timeout, on_wait)
+        endpoint = Endpoint(
+            settings.endpoint, settings.key_id, settings.secret, settings.timeout, on_wait, settings.dial
+        )
         self._log_seconds, self.staging = settings.log_seconds, staging
         self.kernel = kernel = Kernel(device, on_wait)
         self.bucket = bucket = Bucket(endpoint, name, prefix)

@@ -4,6 +4,7 @@ import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from tierline.blocking_http.pool import Dial
 from tierline.mount.nodes import MAX_FILES, MAX_FOLDERS
 
 
@@ -24,3 +25,4 @@ class Settings:
     max_folders: int = MAX_FOLDERS
     # How many mounts this process serves. They divide the bounds on memory among them.
     one_of: int = 1
+    dial: Dial | None = None

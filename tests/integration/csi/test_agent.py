@@ -3,9 +3,9 @@
 import errno
 import os
 
-from tests.integration.master.helpers import MIB, fill, status
+from tests.integration.master.helpers import MIB, content, fill, status
 from tests.integration.mount.test_semantics import fails
-from tests.support.processes import eventually
+from tests.support.processes import eventually, free_port
 from tierline.messages import slave
 
 
@@ -26,6 +26,19 @@ def test_reads_count_for_the_pod_for_prefetch_and_for_replication(stack, new_pod
         return True
 
     eventually(counted)
+
+
+def test_a_mount_uses_another_nodes_slave_over_tls(stack, new_pod):
+    bodies = {"tiny": content("tiny", 999), "small": content("small", 100_000), "large": content("large", 9 * MIB)}
+    with new_pod("s3://out/far", flags=[f"--slave-rpc={stack.slaves[0].address}"]) as pod:
+        # Nothing listens at the plain endpoint.
+        pod.agent.env |= {"TIERLINE_NODE": "elsewhere", "TIERLINE_ENDPOINT": f"http://127.0.0.1:{free_port()}"}
+        [mount] = pod.start_agent().mounts
+        for name, body in bodies.items():
+            (mount / name).write_bytes(body)
+            (stack.folder / "out/far" / f"{name}-direct").write_bytes(body)
+        assert {name: (mount / f"{name}-direct").read_bytes() for name in bodies} == bodies
+    assert {name: (stack.folder / "out/far" / name).read_bytes() for name in bodies} == bodies
 
 
 def test_a_pods_mounts_share_one_bound_on_staging(stack, new_pod):
