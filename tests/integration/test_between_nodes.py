@@ -17,7 +17,9 @@ from tests.support.pool import NAME, Pool
 from tests.support.processes import eventually
 from tests.support.stack import KEY, Stack
 from tests.support.taps import Tap, is_tls, tap
+from tierline.burstbuffer.memcached import Memcached
 from tierline.messages import master
+from tierline.messages.config import Config, LiveConfig
 from tierline.messages.own_node import S3_OVER_TLS
 from tierline.rpc.address import split_address
 from tierline.rpc.tls import client_context
@@ -99,6 +101,13 @@ def test_with_encryption_off_the_same_taps_see_it_all(tmp_path, s3_server):
         seen = {name for name, taps in site.taps.items() if any(one.saw(SECRET) for one in taps)}
         assert seen == {"peers", "journals", "memcached"}
         assert site.stack.slaves[0].plain.saw(SECRET)
+
+
+@pytest.mark.parametrize("key", [KEY, "another-namespaces-key"])
+async def test_nothing_is_sent_to_a_memcached_that_has_another_key(site, caplog, key):
+    with closing(Memcached(LiveConfig(Config(namespace="team", key=key, master="")))) as memcached:
+        version = await memcached.call(site.pool.memcached[0].address, lambda client: client.version())
+    assert (bool(version), "certificate verify failed" in caplog.text) == (key == KEY, key != KEY)
 
 
 def test_s3_over_tls_needs_the_key_too(site):

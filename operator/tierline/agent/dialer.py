@@ -37,14 +37,11 @@ class _Dialer:
         self._settings = settings
         self._own: Whereabouts | None = None
         self._encryption = True
-        self._expires, self._looking = 0.0, threading.Lock()
+        self._expires, self._lock = 0.0, threading.Lock()
+        self._looking: threading.Thread | None = None
 
     def dial(self, seconds: float, patience: float) -> socket.socket:
-        with self._looking:
-            if time.monotonic() >= self._expires:
-                self._look()
-            own = self._own
-        if own:
+        if own := self._own_slave(seconds):
             try:
                 return socket.create_connection(split_address(own.endpoint), seconds)
             except OSError:
@@ -57,6 +54,18 @@ class _Dialer:
             sock.settimeout(patience)
             sock.sendall(S3_OVER_TLS)
             return client_context(self._settings.keys.secret).wrap_socket(sock)
+
+    def _own_slave(self, seconds: float) -> Whereabouts | None:
+        """Silent daemons make a look take longer than `seconds`, so it runs apart."""
+        with self._lock:
+            if time.monotonic() < self._expires:
+                return self._own
+            if not (self._looking and self._looking.is_alive()):
+                self._looking = threading.Thread(target=self._look, daemon=True)
+                self._looking.start()
+            looking = self._looking
+        looking.join(seconds)
+        return self._own if time.monotonic() < self._expires else None
 
     def _look(self) -> None:
         found = next(filter(None, map(self._confirmed, self._candidates())), None)

@@ -7,6 +7,8 @@ import logging
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 from prometheus_client import Counter
@@ -65,6 +67,12 @@ def server_of(pool: PoolConfig, name: str) -> str:
     hashed = name if pool.spec.mode == "BLD" else name.rpartition(":")[0]
     order = ranked(active(pool.layout), hashed)
     return pool.shards[order[0]].memcached if order else ""
+
+
+def _tls(key: str) -> SimpleNamespace:
+    """The handshake is left to the log-in, so that a busy server has as long for it as for a reply."""
+    wrap = client_context(key, "memcached").wrap_socket
+    return SimpleNamespace(wrap_socket=partial(wrap, do_handshake_on_connect=False))
 
 
 class Memcached:
@@ -166,7 +174,7 @@ class Memcached:
         try:
             client, reused = idle.pop(), True
         except IndexError:
-            tls = client_context(config.key, "memcached") if config.encryption else None
+            tls = _tls(config.key) if config.encryption else None
             client = base.Client(
                 split_address(address),
                 connect_timeout=1,
