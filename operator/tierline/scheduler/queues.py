@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 # From the head of the queue, and of each one's first wave.
 _MAX_JOBS, _MAX_TASKS = 100, 1000
+# Jobs of which nothing fits. Each costs a listing at the origin.
+_MAX_PASSED_OVER = 3
 # What was evicted or has changed at the origin meanwhile is fetched again after this long.
 _REFRESH_SECONDS = 30.0
 _CALL_SECONDS, _RETRY_SECONDS = 10.0, 3.0
@@ -93,7 +95,7 @@ class QueuePrefetch:
         # The master must know that they are queued before any of them takes room.
         ns.queued = {one.pods[0].job: one.pods[0].inputs or one.pods[0].job for one in queue}
         await self._pod_sync.push(self._namespace, _CALL_SECONDS)
-        taken, served, turns = 0, set(), count()
+        taken, passed_over, served, turns = 0, 0, set(), count()
         for position, waiting in enumerate(queue, 1):
             pod = waiting.pods[0]
             nodes = (self._cluster.nodes.get(name) for name in sorted(ns.nodes_of(names.SLAVE)))
@@ -113,7 +115,8 @@ class QueuePrefetch:
             plan = await self._daemons.call(self._namespace, names.PREFETCHER, prefetcher.PLAN, job, _CALL_SECONDS)
             taken += plan.size
             served.add(pod.job)
-            if plan.size and plan.cut_short:
+            passed_over += plan.cut_short
+            if plan.cut_short and (plan.size or passed_over > _MAX_PASSED_OVER):
                 break
         ns.queued = {job: name for job, name in ns.queued.items() if job in served}
 
