@@ -86,7 +86,9 @@ class BurstBufferStore:
     def pool(self) -> PoolConfig:
         config = self._daemon.config.current
         dataset = config.datasets.get(self._dataset)
-        if not dataset or (pool := config.pools.get(dataset.spec.burst_buffer_pool or "")) is None:
+        if not (dataset and dataset.spec.burst_buffer_pool):  # waiting would not help: it must be routed anew
+            raise SlowDown(f"the Dataset {self._dataset} has just left its pool; try again")
+        if (pool := config.pools.get(dataset.spec.burst_buffer_pool)) is None:
             raise ServiceUnavailable(f"the burst buffer of the Dataset {self._dataset} does not exist")
         return pool
 
@@ -336,7 +338,7 @@ class BurstBufferStore:
     def _is_member(self, address: str) -> bool:
         try:
             pool = self.pool
-        except ServiceUnavailable:
+        except StoreError:
             return False
         return any(pool.shards[member.ordinal].flusher == address for member in pool.layout.members)
 
