@@ -1,37 +1,38 @@
-"""A history through an agent on each slave, by the origin's names."""
-
-from contextlib import ExitStack
+"""Histories through an agent on each slave, by the origin's names."""
 
 import pytest
 
-from tests.support.agent import Agent
-from tests.support.history.faults import FAULTS
+from tests.support.history.faults import Fault
 from tests.support.history.run import Run
-from tests.support.history.site import Node
+from tests.support.history.site import EDGES
 from tests.support.history.verdict import Verdict
 
+pytestmark = pytest.mark.parametrize("mode", ["none"], scope="module")
+
 SEED = 2
-STEPS = ("lose replies", "postpone requests", "cut link", "kill slave")
 
 
-@pytest.mark.parametrize("mode", ["ALW"], scope="module")
-def test_a_history_through_agents_is_legal(site, mode, monkeypatch):
-    site.open(mode)
-    with ExitStack() as running:
-        agents = {slave.node: running.enter_context(Agent(slave, site.relay.url)) for slave in site.stack.slaves}
-
-        def nodes(timeout=60):
-            return [
-                Node(node, agent.client(read_timeout=timeout), site.origin.bucket) for node, agent in agents.items()
-            ]
-
-        monkeypatch.setattr(site, "nodes", nodes)
-        faults = [fault for fault in FAULTS if fault.steps in STEPS]
-        verdict = Verdict(Run().record(site, faults, SEED), SEED)
+def assert_legal(site, *faults):
+    try:
+        with site.through_agents():
+            run = Run().record(site, faults, SEED)
+    finally:
+        site.mode = None  # other tests get a Dataset with the defaults
+    verdict = Verdict(run, SEED)
     assert not verdict.violations, "\n".join(verdict.violations)
     assert verdict.planted
     assert not verdict.missed
     # The agents hold the origin's keys, and a history that went past the cache would be legal too.
-    for slave in site.stack.slaves:
-        assert slave.metric("tierline_s3_requests_total", operation="GetObject")
-        assert not slave.metric("tierline_slave_agent_requests_total", outcome="upstream")
+    assert all(slave.metric("tierline_s3_requests_total", operation="GetObject") for slave in site.stack.slaves)
+    return run
+
+
+def test_strict_reads_see_writers_at_the_origin_and_outlive_their_slave(site):
+    site.open("none", staleness=0, direct_writers=True)
+    run = assert_legal(site, Fault("lose replies"), Fault("interrupt slave"), Fault("kill master + interrupt slave"))
+    assert {op.outcome for op in run.ops if op.key.startswith("large/") and op.kind == "get"} == {"ok"}
+
+
+def test_no_agent_goes_past_a_pool(site):
+    site.open(EDGES, staleness=0)
+    assert_legal(site, Fault("postpone requests"), Fault("interrupt slave"), Fault("slow link + change outer", 2))

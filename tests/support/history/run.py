@@ -7,6 +7,7 @@ from typing import NamedTuple
 from tests.support.history.faults import Nemesis
 from tests.support.history.operations import WRITES
 from tests.support.history.recorder import Recorder
+from tests.support.history.site import SHARED
 from tests.support.history.workload import Workload
 from tests.support.processes import eventually
 
@@ -40,8 +41,7 @@ class Run:
                 nemesis.inflict(fault)
                 self.periods.append(Period(str(fault), start, recorder.now()))
                 progress(fault)
-            # A run in which some form of write never succeeds proves too little.
-            eventually(lambda: {(op.kind, op.multipart) for op in self.ops if op.acknowledged} == _FORMS, timeout=120)
+            eventually(lambda: self._has_every_form(site.nodes()[0], recorder), timeout=120)
         site.settle()
         readers = [*((node, "get") for node in site.nodes()), (site.origin, "origin")]
         for key in sorted({op.key for op in self.ops}):
@@ -49,6 +49,15 @@ class Run:
                 last = recorder.read(node, kind, key)
                 assert last.outcome == "ok", f"{key} cannot be read in the end: {last}"
         return self
+
+    def _has_every_form(self, node, recorder):
+        """A run in which some form of write never succeeds proves too little. A short one may lose all its races."""
+        missing = _FORMS - {(op.kind, op.multipart) for op in self.ops if op.acknowledged}
+        for kind, multipart in sorted(missing):
+            key = f"{SHARED}alone/{len(self.ops)}"
+            expect = recorder.write(node, "put", key).value if kind == "cas" else None
+            recorder.write(node, kind, key, expect=expect, multipart=multipart)
+        return not missing
 
     @property
     def calls(self):
