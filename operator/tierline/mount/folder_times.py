@@ -11,6 +11,7 @@ from tierline.mount.staging import Staging
 from tierline.mount.turns import Turns
 from tierline.s3.file_messages import SetStat
 from tierline.store import StoreError
+from tierline.store.errors import NoSuchKey
 from tierline.store.files import NotPermitted, mode_in, with_stat
 
 log = logging.getLogger(__name__)
@@ -77,6 +78,7 @@ class FolderTimes:
                     self._staging.unfinished.discard(self)
 
     def _mark(self, folder: Folder, mtime: int) -> None:
-        with suppress(NotPermitted):  # the top of a Dataset, which needs none
-            self._changes.make(SetStat(folder.key, mtime_ns=mtime, folder=True))
-        folder.marked = True
+        with suppress(NoSuchKey):  # it has gone
+            with suppress(NotPermitted):  # the top of a Dataset, which needs none
+                self._changes.make(SetStat(folder.key, mtime_ns=mtime, folder=True))
+            folder.marked = True

@@ -11,7 +11,7 @@ from tierline.s3.backend import Backend, Bucket, Files, at_origin
 from tierline.s3.context import Call
 from tierline.s3.errors import not_implemented
 from tierline.s3.file_messages import PARAMETER
-from tierline.s3.headers import ORIGIN_FEATURES, STORAGE_CLASS, TAGGING
+from tierline.s3.headers import ENCRYPTION, ORIGIN_FEATURES, STORAGE_CLASS, TAGGING
 from tierline.s3.limits import Timeouts
 from tierline.s3.messages import (
     IDLE_PARAMETERS,
@@ -124,7 +124,7 @@ class Router:
                 if (
                     header.startswith(_UNSUPPORTED_HEADERS)
                     and value not in _HARMLESS_VALUES
-                    and not _is_passed_on(header, bucket, key)
+                    and not _is_passed_on(header, request, bucket, key)
                 ):
                     raise not_implemented(f"the header {header.decode()}")
         from_mount.set(MOUNT_HEADER in request.headers)
@@ -153,7 +153,9 @@ def _operation_of(request: Request, has_key: bool, query: dict[str, str]) -> Ope
     return operation
 
 
-def _is_passed_on(header: bytes, bucket: Bucket, key: str) -> bool:
+def _is_passed_on(header: bytes, request: Request, bucket: Bucket, key: str) -> bool:
     """A pool would acknowledge a write before the origin could refuse its class or its tags."""
-    found = at_origin(bucket, key) if key and header.decode() in (STORAGE_CLASS, TAGGING) else None
+    # A mount that changes a file gives back the encryption that it had.
+    known = (STORAGE_CLASS, TAGGING, *(ENCRYPTION if MOUNT_HEADER in request.headers else ()))
+    found = at_origin(bucket, key) if key and header.decode() in known else None
     return found is not None and not found.is_pooled

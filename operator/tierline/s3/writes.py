@@ -14,6 +14,7 @@ from tierline.s3.context import Call
 from tierline.s3.copies import Source, copy
 from tierline.s3.errors import EntityTooLarge, InvalidRequest, not_implemented
 from tierline.s3.headers import (
+    ENCRYPTION,
     PROPERTIES,
     STORAGE_CLASS,
     TAGGING,
@@ -137,7 +138,7 @@ def attributes_of(request: Request) -> Attributes:
     if kept := ",".join(coding for coding in codings if coding.strip() != "aws-chunked").strip():
         attributes["content-encoding"] = kept
     # The router has refused these unless the origin is there to judge them.
-    for name in (STORAGE_CLASS, TAGGING):
+    for name in (STORAGE_CLASS, TAGGING, *ENCRYPTION):
         if (value := request.text(name.encode())) and value != "STANDARD":
             attributes[name] = value
     return attributes

@@ -1,11 +1,14 @@
 """A mount's calls on files that an ALW pool has yet to flush."""
 
 import stat
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 
 import pytest
 
 from tests.support.file_calls import FileClient
+from tierline.origin.files.folders import Folders
+from tierline.origin.files.tree import Tree
 from tierline.s3.file_messages import Describe, Link, MakeFolder, Remove, RemoveFolder, Rename, SetStat, Stat
 from tierline.store import StoreError
 
@@ -85,3 +88,23 @@ def test_no_flush_undoes_a_rename(open_bucket, lake, tmp_path, folder):
         assert stat.S_IMODE((tmp_path / "origin/done/model").stat().st_mode) == 0o600
     else:
         assert {key: lake.get(key) for key in wanted} == wanted
+
+
+def test_an_append_goes_to_the_pool_whatever_the_origin_says_of_the_file(open_bucket, lake):
+    lake.client.put_object(Bucket=lake.bucket, Key="log", Body=b"one", StorageClass="STANDARD_IA", Tagging="a=b")
+    here, there = clients_of(open_bucket())
+    entry = here(Stat("log"))
+    here.put("log", b"one two", if_match=entry.etag, **entry.attributes)
+    assert there.get("log") == b"one two"
+
+
+def test_a_file_renamed_to_a_marker_reaches_a_file_system_after_earlier_writes(open_bucket, tmp_path):
+    (here, _), root = clients_of(open_bucket(folder=True)), tmp_path / "origin"
+    (root / "_SUCCESS.tmp").write_text("done")
+    with ThreadPoolExecutor(1) as thread:
+        with Folders(Tree(root, "", durable=False)).locked(["part"]):  # so that its flush waits
+            here.put("part", b"data")
+            rename = thread.submit(here, Rename("_SUCCESS.tmp", "_SUCCESS"))
+            assert not wait([rename], timeout=1).done
+        rename.result()
+    assert [(root / name).read_text() for name in ("part", "_SUCCESS")] == ["data", "done"]

@@ -8,7 +8,7 @@ import pytest
 
 from tests.integration.slave.helpers import MIB, content, load, wait_for_leases
 from tests.support.file_calls import FileClient
-from tests.support.origin import folder_dataset
+from tests.support.origin import Lake, folder_dataset
 from tests.support.processes import eventually
 from tests.support.relay import Relay
 from tierline.s3.file_messages import (
@@ -24,6 +24,7 @@ from tierline.s3.file_messages import (
     Stat,
     Volume,
 )
+from tierline.store import StoreError
 from tierline.store.locks import Hold, Lock
 
 CACHED = {"access": "ReadWrite", "maxStaleness": "1h"}
@@ -36,8 +37,8 @@ def root(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def relay(shared_lake):
-    with Relay(shared_lake.server.port) as relay:
+def relay(s3_server):
+    with Relay(s3_server.port) as relay, Lake(s3_server) as relay.lake:
         yield relay
 
 
@@ -49,7 +50,8 @@ def clients(shared_stack, shared_lake, root, relay):
             role.start()
     datasets = {
         "s3": shared_lake.dataset("inner/", **CACHED),
-        "relayed": shared_lake.dataset("relayed/", **CACHED),
+        "relayed": relay.lake.dataset(**CACHED),
+        "fixed": shared_lake.dataset("fixed/"),
         "all-s3": shared_lake.dataset(**CACHED),
         "folder": folder_dataset(root, **CACHED),
         "all-folder": folder_dataset(root.parent, **CACHED),
@@ -96,6 +98,7 @@ def test_files_folders_and_links(volume, top):
     here(Remove(f"{top}/file"))
     assert there.names(top) == {}
     here(RemoveFolder(top))
+    assert there.refusal(SetStat(top, 0o755, folder=True)) == "NoSuchKey"
     assert not there.exists(top)
 
 
@@ -163,9 +166,10 @@ def test_a_rename_on_s3_moves_no_bytes_and_keeps_the_class(clients, shared_lake,
     assert (shared_lake.get(f"inner/{top}/model"), shared_lake.link.body_bytes) == (content(MIB), before)
 
 
-def test_a_rename_on_s3_keeps_the_key_that_encrypts_the_file(clients, shared_lake, relay):
+def test_a_rename_or_an_append_on_s3_keeps_the_key_that_encrypts_the_file(clients, relay):
     async def under_a_key(forward):
         lines = b"x-amz-server-side-encryption: aws:kms\r\nx-amz-server-side-encryption-aws-kms-key-id: hr\r\n"
+        lines += b"x-amz-version-id: 7\r\nx-amz-tagging-count: 0\r\n"
         return (await forward()).replace(b"\r\n", b"\r\n" + lines, 1)
 
     async def refuse(forward):
@@ -177,11 +181,24 @@ def test_a_rename_on_s3_keeps_the_key_that_encrypts_the_file(clients, shared_lak
             return refuse
         return under_a_key if request.method == "HEAD" else None
 
-    shared_lake.put("relayed/salaries", b"data")
+    relay.lake.put("salaries", b"data")
     asked, relay.rule = [], rule
-    assert clients["relayed"][0].refusal(Rename("salaries", "moved")) == "AccessDenied"
-    assert asked == [[b"aws:kms", b"hr"]] * 2
-    assert shared_lake.get("relayed/salaries") == b"data"
+    here = clients["relayed"][0]
+    assert here.refusal(Rename("salaries", "moved")) == "AccessDenied"
+    attributes = here(Stat("salaries")).attributes
+    assert "x-amz-version-id" not in attributes
+    with pytest.raises(StoreError) as refusal:
+        here.put("salaries", b"data and more", **attributes)
+    assert refusal.value.status == 403
+    assert asked == [[b"aws:kms", b"hr"]] * 3
+    assert relay.lake.get("salaries") == b"data"
+
+
+def test_nothing_is_moved_out_of_a_read_only_dataset(clients, shared_stack, shared_lake, top):
+    shared_lake.put(f"fixed/{top}", b"data")
+    here = FileClient(shared_stack.slaves[0], shared_lake.bucket)
+    assert here.refusal(Rename(f"fixed/{top}", f"inner/{top}")) == "AccessDenied"
+    assert shared_lake.get(f"inner/{top}") is None
 
 
 def test_a_warm_path_on_s3_costs_the_origin_nothing_and_a_new_folder_hides_a_file(clients, shared_lake, top):

@@ -20,6 +20,7 @@ from tierline.s3.file_messages import (
     SetStat,
     Stat,
 )
+from tierline.s3.markers import is_marker
 from tierline.slave.dataset import EVERY_KEY
 from tierline.slave.files.attempts import Progress
 from tierline.slave.files.links import LinkedBucket
@@ -112,6 +113,10 @@ class NativeFiles:
             await asyncio.gather(*(pool.settle(key) for key in keys if key))
             if isinstance(ask, RemoveFolder) or (isinstance(ask, Rename | SetStat) and await self._is_folder(ask.key)):
                 await asyncio.gather(*(pool.settle_under(key + "/" if key else "") for key in keys))
+            if isinstance(ask, Rename | Link):
+                source = await self._stored(ask.key)
+                if source and source.kind == "file" and is_marker(ask.to, source.size):
+                    await pool.let_earlier_go_first(ask.to)
         match ask:
             case SetStat():
                 return await call(native.set_stat, ask.key, ask.mode, ask.mtime_ns)

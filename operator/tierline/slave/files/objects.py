@@ -28,7 +28,7 @@ from tierline.s3.wants import CURRENT, Want
 from tierline.slave.dataset import Dataset
 from tierline.slave.files.attempts import Progress
 from tierline.store import ALWAYS, Attributes, Condition, ObjectInfo, Page, body_of
-from tierline.store.errors import NoSuchKey, PreconditionFailed, VersionChanged
+from tierline.store.errors import AccessDenied, NoSuchKey, PreconditionFailed, VersionChanged
 from tierline.store.files import (
     FOLDER_TYPE,
     MARK,
@@ -54,6 +54,17 @@ class ObjectFiles:
         self._bucket, self._route = bucket, route
 
     async def stat(self, ask: Stat) -> Entry:
+        return self._writable(await self._stat(ask))
+
+    async def change(self, ask: AnyChange, progress: Progress) -> Entry | None:
+        return self._writable(entry) if (entry := await self._change(ask, progress)) else None
+
+    def _writable(self, entry: Entry) -> Entry:
+        """With only those attributes that a write of the key may give, since a mount sends them back."""
+        routed = self._route(entry.key)
+        return replace(entry, attributes=_kept(entry.attributes, pooled=not routed or bool(routed[0].pool)))
+
+    async def _stat(self, ask: Stat) -> Entry:
         """Where both exist, the folder wins."""
         key, want = ask.key, _FRESH if ask.fresh else CURRENT
         head: asyncio.Task[Entry | None] | None = None
@@ -87,7 +98,7 @@ class ObjectFiles:
         # SeaweedFS ends a listing of one name at the folder's marker.
         return entries_of(await self._bucket.list_page(prefix, "/", ask.after, max(ask.limit, 2)), prefix)
 
-    async def change(self, ask: AnyChange, progress: Progress) -> Entry | None:
+    async def _change(self, ask: AnyChange, progress: Progress) -> Entry | None:
         match ask:
             case SetStat(folder=True):
                 return await self._set_folder(ask)
@@ -109,6 +120,8 @@ class ObjectFiles:
             case Rename() if ask.key == ask.to:
                 return await self.stat(Stat(ask.key, "file"))
             case Rename() | Link():
+                if isinstance(ask, Rename):
+                    self._check_removable(ask.key)
                 source, made = await progress.once("copy", lambda: on_newest_version(lambda: self._copy(ask)))
                 if isinstance(ask, Rename):
                     with suppress(PreconditionFailed):  # it was written anew after the rename
@@ -171,6 +184,11 @@ class ObjectFiles:
             page = await dataset.remembered(inner, ask)
         return next(iter(page.objects), None), cached
 
+    def _check_removable(self, key: str) -> None:
+        """Or a rename out of a ReadOnly Dataset would fail only after its copy."""
+        if (routed := self._route(key)) and routed[0].config.spec.access != "ReadWrite":
+            raise AccessDenied(f"the Dataset {routed[0].name} is ReadOnly, so nothing can be moved out of it")
+
     async def _check_free(self, key: str) -> None:
         with suppress(NoSuchKey):
             await self.stat(Stat(key, fresh=True))
@@ -195,6 +213,8 @@ class ObjectFiles:
 
     async def _set_folder(self, ask: SetStat) -> Entry:
         marker = await self._object(key := ask.key + "/")
+        if not (marker or (await self._first(ask.key, fresh=True))[0]):  # a marker would bring it back
+            raise NoSuchKey(f"{ask.key} does not exist")
         attributes = _restated(marker, stat.S_IFDIR, ask.mode, ask.mtime_ns)
         return entry_of(await self._bucket.put(key, body_of(b""), 0, attributes))
 
@@ -268,14 +288,16 @@ async def _first_objects(bucket: Bucket, prefix: str, count: int) -> list[Object
     return found
 
 
+def _kept(attributes: Attributes, pooled: bool = False) -> Attributes:
+    """What outlasts a change of the file. A pool takes no class and no encryption."""
+    own = {name: attributes[name] for name in (STORAGE_CLASS, *ENCRYPTION) if name in attributes and not pooled}
+    return attributes_in(attributes.items()) | own
+
+
 def _restated(info: ObjectInfo | None, kind: int, mode: int | None, mtime_ns: int | None) -> Attributes:
     """A copy would get the present time and the bucket's class and encryption, so the object's own are written out."""
     old = info.attributes if info else {}
-    attributes = attributes_in(old.items())
-    if kind == stat.S_IFDIR:
-        attributes |= FOLDER_TYPE
-    else:
-        attributes |= {name: old[name] for name in (STORAGE_CLASS, *ENCRYPTION) if name in old}
+    attributes = attributes_in(old.items()) | FOLDER_TYPE if kind == stat.S_IFDIR else _kept(old)
     if mtime_ns is None and info:
         mtime_ns = entry_of(info).mtime_ns
     return with_stat(attributes, mode_in(old) if mode is None else kind | mode, mtime_ns)
