@@ -59,7 +59,7 @@ class Site:
         """Until the test ends, or sets another `action`."""
 
         def is_flush(request):
-            by_daemon = request.header("user-agent") == "tierline"
+            by_daemon = request.header("user-agent") == "tierline" and not request.header("x-amz-copy-source")
             return by_daemon and request.change and request.key.startswith("out/results/")
 
         self.action = lambda request: refuse if is_flush(request) else None

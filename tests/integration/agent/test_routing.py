@@ -176,8 +176,8 @@ def test_copies_between_any_two_destinations_see_unflushed_writes(site):
             assert (got["Body"].read(), got["ContentType"]) == (b"from %d" % number, "a/b")
             assert got["ETag"].strip('"') == made["ETag"].strip('"')
             assert {name.lower() for name in got["Metadata"]} == {"n"}
-    # That from another bucket is the origin's own.
-    assert site.at_origin(f"out/results/{site.name}") == [f"out/results/{site.name} copy 1"]
+    # Those of which the pool holds neither key are the origin's own.
+    assert site.at_origin(f"out/results/{site.name}") == [f"out/results/{site.name} copy {n}" for n in (1, 2)]
 
     across = {"Bucket": site.other, "Key": f"{site.name}-2", "CopySource": "/".join(places[0])}
     assert code_of(site.s3.copy_object, **across, CopySourceIfMatch='"other"') == "PreconditionFailed"
