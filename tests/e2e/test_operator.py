@@ -115,7 +115,8 @@ def test_the_commands_need_only_one_way_to_the_daemons(team, way, tmp_path):
     team.kubectl("create", "rolebinding", user, f"--role={user}", f"--serviceaccount={team.name}:{user}")
     version = "client.authentication.k8s.io/v1beta1"
     for file, token in {"now": "stale", "later": team.kubectl("create", "token", user).strip()}.items():
-        (tmp_path / file).write_text(json.dumps({"apiVersion": version, "status": {"token": token}}))
+        credential = {"apiVersion": version, "kind": "ExecCredential", "status": {"token": token}}
+        (tmp_path / file).write_text(json.dumps(credential))
     config = json.loads(team.kubectl("config", "view", "--raw", "--minify", "-ojson"))
     script = f"cd {tmp_path}; cat now; cp later now"
     config["users"][0]["user"] = {"exec": {"apiVersion": version, "command": "sh", "args": ["-c", script]}}

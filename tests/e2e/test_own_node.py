@@ -19,7 +19,15 @@ def test_the_agent_finds_its_own_nodes_slave_and_doctor_names_a_pod_that_does_no
     team.start(lake)
     # The operator would put trafficDistribution back, but this takes its place.
     team.kubectl("annotate", "service/tierline", "service.kubernetes.io/topology-mode=Auto")
-    eventually(lambda: "forNodes" not in team.kubectl("get", "endpointslices", "-ojson"))
+
+    def has_no_node_hints():
+        """Only a slice that is written anew loses them."""
+        ours = "endpointslices", "--selector=kubernetes.io/service-name=tierline"
+        if "forNodes" in (slices := team.kubectl("get", *ours, "-ojson")):
+            team.kubectl("delete", *ours)
+        return "addresses" in slices and "forNodes" not in slices
+
+    eventually(has_no_node_hints)
     team.tierline("warm", "s3://data/a", "--node", WORKERS[0])
 
     def read_as(inject):
