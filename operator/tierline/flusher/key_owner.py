@@ -30,6 +30,7 @@ from tierline.origin.base import Guard, Traits
 from tierline.origin.etags import is_even
 from tierline.rpc.calls import Empty
 from tierline.s3.checksums import Summed
+from tierline.s3.headers import TAGGING, has_own_key
 from tierline.s3.markers import is_marker
 from tierline.store import ALWAYS, Body, Chunk, Condition, ObjectInfo, StoreError, body_of, exactly
 from tierline.store.errors import VersionChanged
@@ -167,7 +168,7 @@ class KeyOwner:
         segment = Segment(ask.segment.blob or uuid.uuid4().hex, ask.segment.size)
         # A reservation of its own keeps the body here whatever becomes of the record.
         name, digest = uuid.uuid4().hex, hashlib.md5(usedforsecurity=False)
-        wanted = ask.may_be_buffered and await self.may_buffer(
+        wanted = may_be_buffered(ask) and await self.may_buffer(
             ask.dataset, lambda can: can.multipart_etags if ask.upload else can.put_etags
         )
         if not (wanted and await self._reserve(name, segment)):
@@ -195,7 +196,7 @@ class KeyOwner:
         """Put an object or a deletion into two journals or, failing that, into the origin."""
         self.origins.confirm(ask.dataset, ask.view)
         record = replace(record, destination=self.origins.destination(record.dataset))
-        if ask.may_be_buffered and await self.may_buffer(record.dataset, partial(_will_take, record)):
+        if may_be_buffered(ask) and await self.may_buffer(record.dataset, partial(_will_take, record)):
             if record.info and is_marker(record.key, record.info.size):
                 record = replace(record, after=await self.writer.order.position(record.dataset))
             if await self.buffer(record, sources, ask.condition):
@@ -253,6 +254,13 @@ class KeyOwner:
         except StoreError:
             return False
         return True
+
+
+def may_be_buffered(ask: Write) -> bool:
+    """The origin's ETag under a KMS key cannot be foreseen, nor whether it lets the pool write tags."""
+    if ask.from_mount:
+        return not (has_own_key(ask.attributes) or TAGGING in ask.attributes)
+    return ask.condition == ALWAYS
 
 
 def _will_take(record: Record, traits: Traits) -> bool:

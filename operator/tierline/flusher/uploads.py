@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from tierline.flusher.key_owner import KeyOwner, new_record
+from tierline.flusher.key_owner import KeyOwner, may_be_buffered, new_record
 from tierline.flusher.record_index import Slot, State, Version
 from tierline.messages.flusher import BUFFERED_UPLOAD, Listing, OpenUploads, Record, Segment, Write
 from tierline.origin.base import Guard
@@ -39,7 +39,7 @@ class Uploads:
         origin, upload = self._origin(ask.dataset), BUFFERED_UPLOAD + uuid.uuid4().hex
         origin.check_key(ask.key)
         record = new_record(ask, ObjectInfo(ask.key, 0, "", time.time(), ask.attributes), upload=upload)
-        wanted = await self._owner.may_buffer(ask.dataset, lambda can: can.multipart_etags)
+        wanted = may_be_buffered(ask) and await self._owner.may_buffer(ask.dataset, lambda can: can.multipart_etags)
         if wanted and await self._owner.buffer(record, []):
             self._used_at = time.monotonic()
             return upload

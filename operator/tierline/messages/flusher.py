@@ -59,10 +59,6 @@ class Write(Ask, frozen=True):
     # The write is a mount's, whose condition the pool decides. Any other is left to the origin.
     from_mount: bool = False
 
-    @property
-    def may_be_buffered(self) -> bool:
-        return self.from_mount or self.condition == ALWAYS
-
 
 class Spilled(Ask, frozen=True):
     """A slave wrote an object or a part to the origin itself. A segment with no `blob` is not in Memcached."""

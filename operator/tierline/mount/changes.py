@@ -19,8 +19,7 @@ from msgspec.structs import replace
 from tierline.mount.bucket import FILE_CALL, Backoff, Bucket, refusal
 from tierline.mount.errors import failure, may_pass
 from tierline.mount.http import FileRange, Response
-from tierline.mount.marks import has_landed, same_write
-from tierline.s3.file_messages import AnyChange, Stat
+from tierline.s3.file_messages import AnyChange, Remove, Stat
 from tierline.s3.headers import bare_etag
 from tierline.s3.limits import MAX_PARTS
 from tierline.s3.messages import Headers
@@ -30,6 +29,7 @@ from tierline.s3.xml_documents import document, element
 from tierline.store import Attributes, StoreError
 from tierline.store.errors import OutcomeUnknown, ServiceUnavailable
 from tierline.store.files import MARK, Entry, IsAFolder
+from tierline.store.marks import has_landed, same_write
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -110,6 +110,8 @@ class Changes:
             except StoreError as error:
                 if in_doubt and error.status in (404, 409) and (entry := landed()):
                     return msgspec.json.encode(entry)
+                if in_doubt and error.status == 412 and isinstance(change, Remove):
+                    raise OutcomeUnknown(f"a delete of {change.key} got no answer, and it has changed since") from error
                 in_doubt = in_doubt or isinstance(error, OutcomeUnknown)
                 backoff.wait(error)
 

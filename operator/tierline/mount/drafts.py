@@ -10,25 +10,24 @@ from contextlib import contextmanager, suppress
 
 from tierline.mount.bucket import Backoff, Bucket
 from tierline.mount.changes import Changes, Overtaken
-from tierline.mount.errors import errno_of, failure
+from tierline.mount.errors import errno_of, failure, may_pass
 from tierline.mount.folder_times import FolderTimes
-from tierline.mount.marks import first_lineage, lineage_in, new_mark, same_write
 from tierline.mount.nodes import FILE_MODE, File, Nodes
 from tierline.mount.staging import STEP, Draft
 from tierline.mount.turns import Turns
 from tierline.s3.file_messages import Stat
-from tierline.s3.headers import USER_ATTRIBUTE
+from tierline.s3.headers import ENCRYPTION, STORAGE_CLASS, TAGGING, USER_ATTRIBUTE, attributes_in, has_own_key
 from tierline.s3.limits import MAX_METADATA
 from tierline.store import Attributes, StoreError
 from tierline.store.errors import PreconditionFailed, VersionChanged
 from tierline.store.files import MARK, MTIME, Entry, with_stat
+from tierline.store.marks import first_lineage, lineage_in, new_mark, same_write
 
 log = logging.getLogger(__name__)
 
 # What s3fs-fuse stores of a file, and not of its bytes.
 _OWNER = ("x-amz-meta-uid", "x-amz-meta-gid")
 _LONGEST_PAUSE = 0.2
-_MODE_SECONDS = 1
 
 
 class Drafts:
@@ -61,7 +60,7 @@ class Drafts:
         with self._changing(file, 0, appending=False) as draft:
             draft.resize(0)
             draft.rewrite, draft.authors = True, set()
-            draft.attributes = {name: text for name, text in draft.attributes.items() if name in _OWNER}
+            draft.attributes = _outlasting_a_rewrite(draft.attributes)
 
     def start_new(self, file: File, rewrite: bool) -> None:
         with self._changing(file, 0, appending=not rewrite) as draft:
@@ -79,9 +78,9 @@ class Drafts:
             if not (draft := file.draft):
                 return
             with self._fatal(file, draft):
-                self._renew_mode(file, draft)
                 pause = 0.005
                 while draft.dirty and not file.unlinked:
+                    self._renew(file, draft)
                     try:
                         self._store(file, draft)
                     except Overtaken as overtaken:
@@ -107,14 +106,34 @@ class Drafts:
                 elif current:
                     self._adopt(file, draft, current)
 
-    def _renew_mode(self, file: File, draft: Draft) -> None:
-        """A `chmod` from elsewhere leaves the ETag as it is, so no fence would keep a publish from undoing it."""
-        if not (draft.dirty and file.etag) or draft.restated or file.unlinked:
+    def _renew(self, file: File, draft: Draft) -> None:
+        """A new mode, class, tag or link leaves the ETag as it is, so no fence would keep a publish from undoing it."""
+        if not file.etag:
             return
-        if time.monotonic() > file.described + _MODE_SECONDS and not self._bucket.volume().buffered:
+        # A pool takes a rewrite while the origin is down.
+        optional = draft.rewrite and self._bucket.volume().buffered
+        question = Stat(file.key, "file", before="rewrite" if draft.rewrite else "edit")
+        try:
+            current = self._bucket.endpoint.finish(self._bucket.stat_steps(question, patient=not optional))
+        except StoreError as error:
+            if optional and may_pass(error):
+                return
+            raise
+        if not (current and current.kind == "file"):
+            return
+        _refuse_other_names(current.links)
+        if current.mode is not None and not draft.mode_set:
+            file.mode = current.mode
+        found = _outlasting_a_rewrite(current.attributes) if draft.rewrite else current.attributes
+        kept = {name: found[name] for name in (STORAGE_CLASS, TAGGING, *ENCRYPTION) if name in found}
+        draft.attributes = attributes_in(draft.attributes.items()) | kept
+
+    def _check_links(self, file: File) -> None:
+        """So that the write fails, and not only the `close`."""
+        if file.links > 1 and not file.unlinked:
             current = self._bucket.stat(file.key, "file")
-            if current and current.kind == "file" and current.mode is not None:
-                file.mode = current.mode
+            file.links = current.links if current else 1
+        _refuse_other_names(file.links)
 
     def _store(self, file: File, draft: Draft) -> None:
         in_place = file.etag and not draft.rewrite
@@ -125,7 +144,7 @@ class Drafts:
         with self._nodes.lock:
             is_new, file.etag, file.lineage = not file.etag, etag, lineage_in(attributes.get(MARK, ""))
             draft.etag, draft.base, draft.attributes, draft.authors = etag, draft.size, attributes, set()
-            draft.dirty = draft.restated = False
+            draft.dirty = draft.restated = draft.mode_set = False
             # A shell closes a copy of its descriptor before it writes. That rewrite is yet to come.
             draft.rewrite = draft.rewrite and not draft.size
             file.described = time.monotonic()
@@ -149,7 +168,7 @@ class Drafts:
     def _follow(self, file: File, draft: Draft, current: Entry | None) -> None:
         """That version has all that the draft has."""
         with self._nodes.lock:
-            draft.dirty = draft.restated = draft.rewrite = False
+            draft.dirty = draft.restated = draft.mode_set = draft.rewrite = False
             draft.etag, draft.authors = None, set()
             self._nodes.update(file, current, time.monotonic(), follow=True)
 
@@ -175,7 +194,7 @@ class Drafts:
             file.etag = draft.etag = current.etag if current else None
             if current:
                 draft.attributes, file.lineage = current.attributes, lineage_in(current.attributes.get(MARK, ""))
-                if not draft.restated:
+                if not draft.mode_set:
                     file.mode = FILE_MODE if current.mode is None else current.mode
 
     def _load(self, file: File, draft: Draft, count: int) -> None:
@@ -205,6 +224,7 @@ class Drafts:
                     # From here on no look-up changes the file's version.
                     first, draft.dirty = not draft.dirty, True
                 if first:
+                    self._check_links(file)
                     draft.appended, draft.since = True, time.monotonic()
                     try:
                         self._load(file, draft, file.size if needed is None else needed)
@@ -233,6 +253,17 @@ class Drafts:
                 log.warning("a write to %s failed: %s", file.key, error, exc_info=not known)
             self._nodes.retire(file)
             raise failure(draft.error) from error
+
+
+def _refuse_other_names(links: int) -> None:
+    if links > 1:
+        raise OSError(errno.EMLINK, "its other hard links would keep the old bytes; write a copy and rename that")
+
+
+def _outlasting_a_rewrite(attributes: Attributes) -> Attributes:
+    """What says who may read the file."""
+    names = (*_OWNER, TAGGING, *(ENCRYPTION if has_own_key(attributes) else ()))
+    return {name: attributes[name] for name in names if name in attributes}
 
 
 def _attributes(file: File, draft: Draft, mark: str) -> Attributes:

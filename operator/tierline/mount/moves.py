@@ -17,7 +17,6 @@ from tierline.mount.errors import failure
 from tierline.mount.files import Files
 from tierline.mount.folder_times import FolderTimes
 from tierline.mount.locks import Locks
-from tierline.mount.marks import same_write
 from tierline.mount.names import Names, relabel
 from tierline.mount.nodes import File, Folder, Node, Nodes
 from tierline.mount.staging import Staging
@@ -27,6 +26,7 @@ from tierline.s3.file_messages import Link, MakeFolder, Remove, RemoveFolder, Re
 from tierline.s3.limits import MAX_PAGE
 from tierline.store.errors import NoSuchKey, PreconditionFailed
 from tierline.store.files import CrossDevice, Entry, FileExists
+from tierline.store.marks import same_write
 
 
 class Moves:

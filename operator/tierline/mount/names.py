@@ -11,7 +11,6 @@ from tierline.mount.errors import failure
 from tierline.mount.files import Files
 from tierline.mount.folder_times import FolderTimes
 from tierline.mount.listing import MAX_LINK_ON_S3
-from tierline.mount.marks import same_write
 from tierline.mount.nodes import File, Folder, Node, Nodes, is_bare
 from tierline.mount.turns import Turns
 from tierline.mount.versions import Versions
@@ -19,6 +18,7 @@ from tierline.mount.workers import Steps
 from tierline.s3.file_messages import Link, MakeFolder, MakeLink, Remove, RemoveFolder, SetStat
 from tierline.store.errors import PreconditionFailed
 from tierline.store.files import Entry
+from tierline.store.marks import same_write
 
 
 class Names:
@@ -72,17 +72,20 @@ class Names:
         self._changes.check_writable()
         with self._turns.taking(lambda: [parent.key_of(name)]):
             key, known = parent.key_of(name), parent.children.get(name)
-            found = self._bucket.stat(key, "file", fresh=True)
-            if found and found.kind != "folder":
+            while (found := self._bucket.stat(key, "file", fresh=True)) and found.kind != "folder":
                 self._times.keep(parent)
                 self.spare_users(known)
-                # If it is replaced meanwhile, that write counts as the later one.
+                if isinstance(known, File):
+                    known.links = found.links
+                # Another writer came in between. The ETag is there so that a repeated request spares a later file.
                 with suppress(PreconditionFailed):
                     self._changes.remove(Remove(key, found.etag))
-            elif not (isinstance(known, File) and known.unpublished):
-                if known:
-                    self._nodes.retire(known)
-                raise failure(errno.EISDIR if found else errno.ENOENT)
+                    break
+            else:
+                if not (isinstance(known, File) and known.unpublished):
+                    if known:
+                        self._nodes.retire(known)
+                    raise failure(errno.EISDIR if found else errno.ENOENT)
             self._nodes.unlink(parent, name)
         self._times.changed(parent)
 
@@ -103,6 +106,7 @@ class Names:
                 node.mode, node.mtime = node.mode if mode is None else mode, node.mtime if mtime is None else mtime
                 if isinstance(node, File) and node.draft:
                     node.draft.restated = True
+                    node.draft.mode_set |= mode is not None
                 return
             size = node.size if isinstance(node, File) else 0
             entry = self._changes.make(SetStat(node.key, mode, mtime, isinstance(node, Folder)), size)

@@ -15,10 +15,10 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, TypeVar
 
 from tierline.mount.errors import failure
-from tierline.mount.marks import first_lineage, lineage_in, lineage_of
 from tierline.mount.protocol import MAX_NAME, ROOT
 from tierline.s3.limits import MAX_KEY
 from tierline.store.files import MARK, Entry
+from tierline.store.marks import first_lineage, lineage_in, lineage_of
 
 if TYPE_CHECKING:
     from tierline.mount.staging import Draft

@@ -78,8 +78,9 @@ class Draft:
         # The version that it began from, or was last published as, and that one's size.
         self.etag: str | None = None
         self.size = self.base = 0
-        # Whether it has changes to publish, and since when. Whether they include a mode or a time that was set.
-        self.dirty = self.restated = False
+        # Whether it has changes to publish, and since when. Whether they include a mode or a time that was set,
+        # and whether a mode.
+        self.dirty = self.restated = self.mode_set = False
         self.since = 0.0
         # A rewrite replaces whatever is there. Appends, which lie after `base`, can move to the end of any version.
         # Anything else commits only over the version that it began from.

@@ -8,7 +8,6 @@ from tierline.mount.bucket import Bucket, info_in
 from tierline.mount.drafts import Drafts
 from tierline.mount.errors import failure, may_pass
 from tierline.mount.kernel import Kernel
-from tierline.mount.marks import lineage_in
 from tierline.mount.nodes import File, Folder, Node, Nodes, is_bare
 from tierline.mount.turns import Turns
 from tierline.mount.workers import Steps
@@ -16,6 +15,7 @@ from tierline.s3.file_messages import List, Stat
 from tierline.store import Chunk, StoreError
 from tierline.store.errors import VersionChanged
 from tierline.store.files import MARK, Entries, Entry, entry_of
+from tierline.store.marks import lineage_in
 
 _MARK = MARK.encode()
 
@@ -97,8 +97,8 @@ class Versions:
         volume = self._bucket.volume()
         trusted = asked < file.stated + volume.trust_seconds
         described = trusted or asked < file.described + self._stat_cache
-        # A file system's modes and times are in no header.
-        if etag and (described or not volume.native):
+        # A file system's modes and times are in no header, and a draft needs the attributes as they are stored.
+        if etag and (described or not (volume.native or file.draft)):
             response = yield from self._bucket.check(key, etag, size if fetch else 0)
             if response:
                 if described:

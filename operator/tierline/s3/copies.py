@@ -58,8 +58,7 @@ async def copy(
     # A pool would learn too late that another server has no such class or tags.
     keeps_all = theirs and (not theirs.is_pooled or (ours and ours.server == theirs.server))
     asked = {name: attributes[name] for name in (STORAGE_CLASS, TAGGING) if keeps_all and name in attributes}
-    # Under a key of its own an object has no MD5 for an ETag, so a pool could not foresee that.
-    if ours and theirs and ours.server == theirs.server and not theirs.is_pooled:
+    if ours and theirs and ours.server == theirs.server:
         asked |= {name: attributes[name] for name in ENCRYPTION if name in attributes}
     attributes = attributes_in(attributes.items()) | asked
     if ours and theirs and info.size <= MAX_PUT:

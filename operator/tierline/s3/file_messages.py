@@ -43,6 +43,8 @@ class Stat(_Request, frozen=True):
     expect: Literal["", "file", "folder"] = ""
     # Pass every cache.
     fresh: bool = False
+    # The file is about to be published, so its attributes are to include its tags.
+    before: Literal["", "edit", "rewrite"] = ""
 
 
 class List(_Request, frozen=True):

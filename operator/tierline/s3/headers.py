@@ -41,6 +41,11 @@ def attributes_in(headers: Iterable[tuple[str, str]]) -> Attributes:
     return {name: value for name, value in lowered if name in STANDARD_ATTRIBUTES or name.startswith(USER_ATTRIBUTE)}
 
 
+def has_own_key(attributes: Attributes) -> bool:
+    """Whether it is encrypted otherwise than S3 encrypts everything. Its ETag is then no MD5."""
+    return attributes.get(ENCRYPTION[0], "AES256") != "AES256"
+
+
 def parse_range(header: bytes, size: int) -> tuple[int, int] | None:
     """[start, stop), or None for a header that S3 ignores: a malformed one, or several ranges."""
     match = _match_range(header)

@@ -155,7 +155,8 @@ def _operation_of(request: Request, has_key: bool, query: dict[str, str]) -> Ope
 
 def _is_passed_on(header: bytes, request: Request, bucket: Bucket, key: str) -> bool:
     """A pool would acknowledge a write before the origin could refuse its class or its tags."""
-    # A mount that changes a file gives back the encryption that it had.
-    known = (STORAGE_CLASS, TAGGING, *(ENCRYPTION if MOUNT_HEADER in request.headers else ()))
+    # A mount only gives back what the file had.
+    is_mount = MOUNT_HEADER in request.headers
+    known = (STORAGE_CLASS, TAGGING, *(ENCRYPTION if is_mount else ()))
     found = at_origin(bucket, key) if key and header.decode() in known else None
-    return found is not None and not found.is_pooled
+    return found is not None and (is_mount or not found.is_pooled)

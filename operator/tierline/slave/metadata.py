@@ -122,6 +122,12 @@ class Metadata:
                 return answer.info
         return None
 
+    def recent(self, key: str, seconds: float) -> ObjectInfo | None:
+        """It has missed no write through Tierline, and at most that many seconds of others."""
+        answer = self._answers.get(key)
+        is_recent = answer and self._lease.held and answer.asked > max(self._since, monotonic() - seconds)
+        return answer.info if answer and is_recent else None
+
     def last_known(self, key: str) -> ObjectInfo | None:
         """Only a hint: it may be of any age."""
         answer = self._answers.get(key)

@@ -1,5 +1,6 @@
 """A slave that restarts, replies that are lost, and a server that is replaced under a live mount."""
 
+import asyncio
 import errno
 import fcntl
 import json
@@ -174,6 +175,21 @@ def test_a_delete_with_no_answer_spares_a_later_write(place, relay, relayed):
     assert place.get("f") == b"later"
 
 
+def test_a_delete_removes_a_file_that_is_appended_to_meanwhile(place, relay, relayed):
+    async def overtaken(forward):
+        await asyncio.to_thread(append)
+        return await forward()
+
+    def append():
+        with open(place.there / "f", "ab") as file:
+            file.write(b" more")
+
+    place.put("f", b"first")
+    relay.rule = rule = first("Remove", overtaken)
+    (relayed / place.prefix / "f").unlink()
+    assert ([request.status for request in rule.seen], place.keys()) == ([412, 200], [])
+
+
 def test_an_endpoint_that_stays_away_fails_the_close_and_a_rename_deletes_nothing(place, relay, tmp_path):
     def names_b(request):
         return request.key.endswith("/b") or b'/b"' in request.body
@@ -255,6 +271,15 @@ def test_a_log_is_not_fetched_again_nor_uploaded_for_each_child(place, relay, re
             file.write(b"y")
             subprocess.run(["true"], check=True)
     assert (seen, place.get("log")) == (["PUT"] * 6, b"xxxxxyyyyy")
+
+
+def test_children_do_not_upload_a_mappable_file_that_has_not_changed(place, relay, relayed):
+    relay.rule = rule = first("put", None)
+    with open(relayed / place.prefix / "db", "w+b", buffering=0) as file:
+        file.write(b"rows")
+        for _ in range(5):
+            subprocess.run(["true"], check=True)
+    assert (len(rule.seen), place.get("db")) == (1, b"rows")
 
 
 def test_slow_reads_hold_up_nothing_else(place, relay, relayed):

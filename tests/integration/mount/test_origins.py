@@ -1,5 +1,6 @@
 """What a mount leaves at each kind of origin, and what it asks of it."""
 
+import errno
 import os
 import stat
 import subprocess
@@ -9,11 +10,14 @@ import time
 import pytest
 
 from tests.integration.mount.test_programs import shell
+from tests.integration.mount.test_semantics import fails
 from tests.support.mount import Mount
 from tests.support.origin import Lake
 from tests.support.processes import eventually
 from tests.support.relay import Relay
 from tests.support.serve import Serve, origin_secret, resource
+from tests.support.vault import Vault
+from tierline.mount.changes import MAX_SINGLE
 
 AS_NOBODY = """
 import os, sys
@@ -29,7 +33,13 @@ for name, mode in [("fixed", "r"), ("fixed", "a"), ("shut/new", "w"), ("new", "w
 
 
 @pytest.fixture(scope="module")
-def watched(s3_server, tmp_path_factory):
+def vault(s3_server):
+    with Vault(s3_server) as vault, vault.lake:
+        yield vault
+
+
+@pytest.fixture(scope="module")
+def watched(s3_server, vault, tmp_path_factory):
     """A lake whose link counts requests, as a ReadOnly Dataset, as a writable one, and behind an ALW pool."""
     with Lake(s3_server) as lake:
         objects = [
@@ -39,6 +49,8 @@ def watched(s3_server, tmp_path_factory):
             resource("Dataset", "out", **lake.spec("out/", access="ReadWrite")),
             resource("Dataset", "lax", **lake.spec("lax/", access="ReadWrite", maxStaleness="1h")),
             resource("Dataset", "pooled", **lake.spec("pooled/", access="ReadWrite", burstBufferPool="fast")),
+            resource("Dataset", "secret", **vault.spec("secret/", access="ReadWrite")),
+            resource("Dataset", "sealed", **vault.spec("sealed/", access="ReadWrite", burstBufferPool="fast")),
         ]
         with Serve(tmp_path_factory.mktemp("watched"), *objects, origin_secret()) as serve:
             yield serve, lake
@@ -122,6 +134,74 @@ def test_a_pool_takes_a_rewrite_while_the_origin_is_down(watched, tmp_path):
         finally:
             lake.link.down = False
         eventually(lambda: (lake.get("pooled/run/new"), lake.get("pooled/run/old")) == (b"weights", b"rewritten"))
+
+
+@pytest.mark.parametrize("dataset", ["out", "pooled"])
+def test_a_change_keeps_the_class_the_tags_and_a_mode_from_elsewhere(watched, tmp_path, dataset):
+    def stored(name):
+        place = {"Bucket": lake.bucket, "Key": f"{dataset}/kept/{name}"}
+        head, tags = lake.client.head_object(**place), lake.client.get_object_tagging(**place)["TagSet"]
+        return lake.get(place["Key"]), head.get("StorageClass"), int(head["Metadata"]["mode"]) & 0o777, tags
+
+    (serve, lake), tags = watched, [{"Key": "team", "Value": "a b"}]
+    lake.client.put_object(
+        Bucket=lake.bucket, Key=f"{dataset}/kept/log", Body=b"1", StorageClass="STANDARD_IA", Tagging="team=a%20b"
+    )
+    with (
+        Mount(serve.endpoint, f"s3://{dataset}/kept", tmp_path / "here", "--stat-cache=0s") as here,
+        Mount(serve.endpoint, f"s3://{dataset}/kept", tmp_path / "there") as there,
+    ):
+        with open(here / "log", "ab", buffering=0) as file:
+            assert (here / "log").read_bytes() == b"1"
+            file.write(b"2")
+            (there / "log").chmod(0o600)
+        (here / "log").rename(here / "old")
+        assert stored("old") == (b"12", "STANDARD_IA", 0o600, tags)
+        with open(here / "old", "wb", buffering=0) as file:
+            file.write(b"3")
+            (there / "old").chmod(0o640)
+        assert stored("old")[::2] == (b"3", 0o640)
+        assert stored("old")[3] == tags
+
+
+@pytest.mark.parametrize("dataset", ["secret", "sealed"])
+def test_every_change_keeps_the_key_that_encrypts_a_file(watched, vault, tmp_path, dataset):
+    vault.lake.put(f"{dataset}/f", b"1")
+    vault.keys[f"{dataset}/f"] = "hr"
+    steps = [
+        ("echo 2 >> f", "f", b"12\n"),
+        ("mv f g", "g", b"12\n"),
+        ("chmod 600 g; ln g h", "h", b"12\n"),
+        ("echo 3 > g", "g", b"3\n"),
+    ]
+    with Mount(watched[0].endpoint, f"s3://{dataset}", tmp_path / "mount") as mount:
+        for script, name, data in steps:
+            shell(f'cd "$1"; {script}', mount.folder)
+            assert (vault.lake.get(f"{dataset}/{name}"), vault.keys[f"{dataset}/{name}"]) == (data, "hr")
+        # No pool may acknowledge what the origin will refuse.
+        vault.keys[f"{dataset}/g"] = "revoked"
+        for size in (1, MAX_SINGLE + 1):
+            with fails(errno.EACCES), open(mount / "g", "r+b") as file:
+                file.truncate(size)
+
+
+def test_a_file_with_another_hard_link_is_not_written(uncached_mounts, origins):
+    (origin := origins / "files/twins").mkdir()
+    (origin / "a").write_bytes(b"old")
+    with uncached_mounts["files"][0].at_most():
+        folder = uncached_mounts["files"][0] / "twins"
+        with fails(errno.EMLINK), open(folder / "a", "ab", buffering=0) as file:
+            file.write(b"late")
+            os.link(origin / "a", origin / "b")
+        for mode in ("ab", "r+b", "wb"):
+            with fails(errno.EMLINK), open(folder / "a", mode, buffering=0) as file:
+                file.write(b"new")
+                pytest.fail("the write was taken")
+        assert (origin / "a").read_bytes() == (origin / "b").read_bytes() == b"old"
+        with open(folder / "a", "ab") as file:
+            (folder / "b").unlink()
+            file.write(b" and new")
+    assert (origin / "a").read_bytes() == b"old and new"
 
 
 def test_modes_times_and_links_are_stored_as_s3fs_stores_them(place):

@@ -7,7 +7,6 @@ import signal
 import struct
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
@@ -186,5 +185,5 @@ def test_a_publish_keeps_a_mode_that_was_set_elsewhere_meanwhile(anywhere):
     with open(anywhere.here / "log", "ab", buffering=0) as file:
         file.write(b"secret")
         (anywhere.there / "log").chmod(0o600)
-        time.sleep(1)
+        os.utime(file.fileno())
     assert ((anywhere.there / "log").stat().st_mode & 0o777, anywhere.get("log")) == (0o600, b"old secret")

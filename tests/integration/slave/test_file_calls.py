@@ -1,5 +1,6 @@
 """A mount's calls mean the same on both kinds of origin, and what one node does the next one sees."""
 
+import asyncio
 import re
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -192,6 +193,21 @@ def test_a_rename_or_an_append_on_s3_keeps_the_key_that_encrypts_the_file(client
     assert refusal.value.status == 403
     assert asked == [[b"aws:kms", b"hr"]] * 3
     assert relay.lake.get("salaries") == b"data"
+
+
+def test_a_rename_on_s3_takes_along_what_is_appended_during_its_copy(clients, relay, top):
+    async def overtaken(forward):
+        relay.rule, reply = None, await forward()
+        await asyncio.to_thread(write, b"one two", "log.2-1")
+        return reply
+
+    def write(data, mark):
+        relay.lake.client.put_object(Bucket=relay.lake.bucket, Key=top, Body=data, Metadata={"tierline-write": mark})
+
+    write(b"one", "log.1")
+    relay.rule = lambda request: overtaken if request.change == "put" and request.key == f"{top}.1" else None
+    clients["relayed"][0](Rename(top, f"{top}.1"))
+    assert (relay.lake.get(top), relay.lake.get(f"{top}.1")) == (None, b"one two")
 
 
 def test_nothing_is_moved_out_of_a_read_only_dataset(clients, shared_stack, shared_lake, top):

@@ -4,9 +4,9 @@ import tracemalloc
 
 import pytest
 
-from tierline.mount.marks import MARK, first_lineage, new_mark
 from tierline.mount.nodes import Nodes
 from tierline.store.files import Entry
+from tierline.store.marks import MARK, first_lineage, new_mark
 
 
 def enter(nodes, parent, name, etag="v1", asked=None, lineage=""):

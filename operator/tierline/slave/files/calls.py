@@ -23,7 +23,7 @@ from tierline.s3.file_messages import (
 from tierline.s3.messages import check_key_length
 from tierline.slave.dataset import Dataset
 from tierline.slave.files.attempts import Attempts
-from tierline.slave.files.links import LinkedBucket
+from tierline.slave.files.links import LinkedBucket, promptly
 from tierline.slave.files.native import NativeFiles
 from tierline.slave.files.objects import ObjectFiles
 from tierline.slave.s3_backend import CacheBackend, CachedBucket
@@ -56,6 +56,8 @@ class FileCalls:
         # No object stands for these, and they are there for as long as their Datasets are.
         is_given = not is_native and (not folder or self._leads_to_datasets(name, bucket, folder))
         if isinstance(request, Stat):
+            if request.before == "rewrite" and self._is_buffered(name, bucket, request.key):
+                return await promptly(files.stat(request))
             return Entry(request.key, "folder") if is_given else await files.stat(request)
         if not bucket.writable:
             raise AccessDenied(f"the Dataset {name} is ReadOnly; set its access to ReadWrite to write to it")

@@ -81,10 +81,18 @@ class LinkedBucket(CachedBucket):
         """An origin that hangs or is down must not stop a pool."""
         if not self.dataset.pool:
             return await question
-        task = asyncio.ensure_future(question)
-        task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        await asyncio.wait([task], timeout=_SECONDS)
-        if not task.done():
-            task.cancel()  # it ends only when its thread does
+        try:
+            return await promptly(question)
+        except ServiceUnavailable:
             return otherwise
-        return otherwise if isinstance(task.exception(), ServiceUnavailable) else task.result()
+
+
+async def promptly(question: Awaitable[T]) -> T:
+    """An origin that hangs counts as one that is down."""
+    task = asyncio.ensure_future(question)
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    await asyncio.wait([task], timeout=_SECONDS)
+    if not task.done():
+        task.cancel()  # it ends only when its thread does
+        raise ServiceUnavailable(f"the origin has not answered within {_SECONDS:g} s")
+    return task.result()

@@ -7,7 +7,7 @@ from contextlib import aclosing, suppress
 
 from msgspec.structs import replace
 
-from tierline.s3.backend import Bucket, look_up
+from tierline.s3.backend import Bucket, at_origin, look_up
 from tierline.s3.copies import copy
 from tierline.s3.file_messages import (
     AnyChange,
@@ -21,9 +21,10 @@ from tierline.s3.file_messages import (
     SetStat,
     Stat,
 )
-from tierline.s3.headers import ENCRYPTION, STORAGE_CLASS, attributes_in
+from tierline.s3.headers import ENCRYPTION, STORAGE_CLASS, TAG_COUNT, TAGGING, attributes_in
 from tierline.s3.limits import MAX_KEY
 from tierline.s3.reads import on_newest_version
+from tierline.s3.tagging import tagging_header
 from tierline.s3.wants import CURRENT, Want
 from tierline.slave.dataset import Dataset
 from tierline.slave.files.attempts import Progress
@@ -42,8 +43,11 @@ from tierline.store.files import (
     mode_in,
     with_stat,
 )
+from tierline.store.marks import lineage_of
 
 _FRESH, _ABSENT = Want(no_cache=True), Condition(absent=True)
+# For so long, the look-up of a file's `open` also serves for its `close`.
+_RECENT_SECONDS = 1.0
 
 # The Dataset that has a key, if one has, and the key in it.
 Route = Callable[[str], tuple[Dataset, str] | None]
@@ -54,15 +58,19 @@ class ObjectFiles:
         self._bucket, self._route = bucket, route
 
     async def stat(self, ask: Stat) -> Entry:
-        return self._writable(await self._stat(ask))
+        return await self._before_write(ask.key) if ask.before else _writable(await self._stat(ask))
 
     async def change(self, ask: AnyChange, progress: Progress) -> Entry | None:
-        return self._writable(entry) if (entry := await self._change(ask, progress)) else None
+        return _writable(entry) if (entry := await self._change(ask, progress)) else None
 
-    def _writable(self, entry: Entry) -> Entry:
-        """With only those attributes that a write of the key may give, since a mount sends them back."""
-        routed = self._route(entry.key)
-        return replace(entry, attributes=_kept(entry.attributes, pooled=not routed or bool(routed[0].pool)))
+    async def _before_write(self, key: str) -> Entry:
+        routed = self._route(key)
+        info = routed[0].metadata.recent(routed[1], _RECENT_SECONDS) if routed else None
+        info = replace(info, key=key) if info else await look_up(self._bucket, key, CURRENT)
+        entry, stored = _writable(entry_of(info)), at_origin(self._bucket, key)
+        if stored and info.attributes.keys() & {TAG_COUNT, TAGGING} and (tags := await stored.get_tags()):
+            return replace(entry, attributes=entry.attributes | {TAGGING: tagging_header(tags)})
+        return entry
 
     async def _stat(self, ask: Stat) -> Entry:
         """Where both exist, the folder wins."""
@@ -124,8 +132,7 @@ class ObjectFiles:
                     self._check_removable(ask.key)
                 source, made = await progress.once("copy", lambda: on_newest_version(lambda: self._copy(ask)))
                 if isinstance(ask, Rename):
-                    with suppress(PreconditionFailed):  # it was written anew after the rename
-                        await self._remove(ask.key, source.etag)
+                    await self._finish_rename(ask, source, made)
                 return await self._described(made)
         return None
 
@@ -258,6 +265,24 @@ class ObjectFiles:
             return source, replace(await write(attributes, ALWAYS), attributes=attributes)
         return source, await self._exclusively(ask.to, ask.id, attributes, write)
 
+    async def _finish_rename(self, ask: Rename, source: ObjectInfo, made: ObjectInfo) -> None:
+        """Appends and edits since the copy go along. Another file under either name was written after the rename."""
+        lineage, copied, target = lineage_of(source.attributes, source.etag), source.etag, made
+        while current := await self._object(ask.key):
+            if current.etag == copied:
+                await self._bucket.delete(ask.key)
+                return
+            if lineage_of(current.attributes, current.etag) != lineage:
+                return
+            attributes = _restated(current, stat.S_IFREG, None, None)
+            try:
+                target = await copy(self._bucket, current, self._bucket, ask.to, attributes, Condition.still(target))
+                copied = current.etag
+            except VersionChanged:
+                continue
+            except (PreconditionFailed, NoSuchKey):
+                return
+
     async def _exclusively(
         self, key: str, mark: str, attributes: Attributes, write: Callable[[Attributes], Awaitable[ObjectInfo]]
     ) -> ObjectInfo:
@@ -288,9 +313,14 @@ async def _first_objects(bucket: Bucket, prefix: str, count: int) -> list[Object
     return found
 
 
-def _kept(attributes: Attributes, pooled: bool = False) -> Attributes:
-    """What outlasts a change of the file. A pool takes no class and no encryption."""
-    own = {name: attributes[name] for name in (STORAGE_CLASS, *ENCRYPTION) if name in attributes and not pooled}
+def _writable(entry: Entry) -> Entry:
+    """With only those attributes that a write may give, since a mount sends them back."""
+    return replace(entry, attributes=_kept(entry.attributes))
+
+
+def _kept(attributes: Attributes) -> Attributes:
+    """What outlasts a change of the file."""
+    own = {name: attributes[name] for name in (STORAGE_CLASS, *ENCRYPTION) if name in attributes}
     return attributes_in(attributes.items()) | own
 
 

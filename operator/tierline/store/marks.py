@@ -8,8 +8,8 @@ newest first, so that after a lost reply a writer can tell what became of its ow
 import hashlib
 import secrets
 
-from tierline.store import Attributes
 from tierline.store.files import MARK
+from tierline.store.objects import Attributes
 
 _WRITES = 8
 
