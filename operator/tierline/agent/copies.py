@@ -2,6 +2,7 @@
 
 import time
 from contextlib import closing
+from urllib.parse import quote, urlencode
 
 from msgspec.structs import replace
 
@@ -17,7 +18,7 @@ from tierline.s3.headers import STANDARD_ATTRIBUTES, USER_ATTRIBUTE
 from tierline.s3.limits import MAX_PUT
 from tierline.s3.messages import Headers, decode, parse_query
 from tierline.s3.signer import PAYLOAD_HASH
-from tierline.s3.xml_documents import document, fields, timestamp
+from tierline.s3.xml_documents import document, fields, parse, timestamp
 from tierline.store.errors import InvalidArgument, PreconditionFailed, ServiceUnavailable, SlowDown
 
 _ABOUT_SOURCE = COPY_SOURCE + b"-"
@@ -99,6 +100,10 @@ def _carry(objects: Objects, source: Request, request: Request) -> bytes:
         }
         if directive == b"COPY" and not is_part:
             headers = _attributes(headers, False) | _attributes(found.headers, True)
+        if request.headers.get(b"x-amz-tagging-directive", b"COPY") == b"COPY" and not is_part:
+            headers.pop(b"x-amz-tagging", None)
+            if found.headers.get(b"x-amz-tagging-count", b"0") != b"0":
+                headers[b"x-amz-tagging"] = _tags_of(objects, source)
         query = {name: value for name, value in request.query.items() if name != "x-id"}
         put = replace(
             request, query=query, headers=headers, body=found.body, length=found.length, expects_continue=False
@@ -112,6 +117,13 @@ def _carry(objects: Objects, source: Request, request: Request) -> bytes:
     about = {name: made.headers[header].decode() for name, header in told.items() if header in made.headers}
     root = "CopyPartResult" if is_part else "CopyObjectResult"
     return document(root, fields(LastModified=timestamp(time.time()), **about))
+
+
+def _tags_of(objects: Objects, source: Request) -> bytes:
+    payer = {name: value for name, value in source.headers.items() if name == b"x-amz-request-payer"}
+    asked = replace(source, query=source.query | {"tagging": ""}, headers=payer)
+    tags = parse(objects.send(asked).checked().read(), "Tagging").iterfind("TagSet/Tag")
+    return urlencode([(tag.findtext("Key", ""), tag.findtext("Value", "")) for tag in tags], quote_via=quote).encode()
 
 
 def _attributes(headers: Headers, wanted: bool) -> Headers:

@@ -188,6 +188,14 @@ def test_copies_between_any_two_destinations_see_unflushed_writes(site):
     assert (replaced["ContentType"], replaced["Metadata"]) == ("c/d", {})
 
 
+def test_a_copy_that_the_agent_carries_keeps_its_tags(site):
+    site.origin.put_object(Bucket=site.lake, Key=f"sales/{site.name}", Body=b".", Tagging="team=a%20b")
+    for options, wanted in (({}, "a b"), ({"TaggingDirective": "REPLACE", "Tagging": "team=c"}, "c")):
+        site.s3.copy_object(Bucket=site.other, Key=site.name, CopySource=f"sales/{site.name}", **options)
+        tags = site.origin.get_object_tagging(Bucket=site.other, Key=site.name)["TagSet"]
+        assert tags == [{"Key": "team", "Value": wanted}]
+
+
 def test_a_large_object_is_copied_in_parts_both_ways(site):
     data = DATA * 2
     site.s3.upload_fileobj(io.BytesIO(data), site.other, site.name)
