@@ -46,16 +46,18 @@ def test_replies_go_on_from_where_a_killed_slave_left_them_and_never_with_anothe
         (trusted, {}, LARGE),
         (replaced, {}, None),
     ]
+    site.seen.clear()
     bodies = [site.s3.get_object(Bucket=site.lake, Key=key, **options)["Body"] for key, options, _ in reads]
     starts = [body.read(1000) for body in bodies]
     site.origin.put_object(Bucket=site.lake, Key=replaced, Body=LARGE[::-1])
-    site.seen.clear()
     with away(site, site.stack.slaves[0]):
         for start, body, (_, _, wanted) in zip(starts, bodies, reads[:-1], strict=False):
             assert start + body.read() == wanted
         with pytest.raises(Exception, match="IncompleteRead"):
             bodies[-1].read()
-        assert [request.status for request in site.from_agent()] == [206, 206, 206, 412]
+        # The slave may find the object replaced before it is killed, so the order is open.
+        rests = [request.status for request in site.from_agent() if request.method == "GET"]
+        assert sorted(rests) == [206, 206, 206, 412]
 
 
 def test_a_frozen_slave_delays_a_read_and_does_not_fail_it(site, monkeypatch):
