@@ -6,7 +6,6 @@ from itertools import permutations
 from pathlib import PurePosixPath
 
 from tierline.api.inputs import DATASET_NAME, MAX_KEY_BYTES
-from tierline.api.texts import ABSOLUTE_PATH
 
 MAX_MOUNTS = 16
 DEFAULT_STAGING = "10Gi"
@@ -68,6 +67,8 @@ def _parse(entry: str) -> Mount:
     url, _, rest = entry.partition("=/")
     if "*" in url or "{index" in url:
         raise ValueError(f"{url[:100]!r} must name one folder, with no wildcard or {{index}}")
+    from tierline.api.texts import ABSOLUTE_PATH  # an agent starts without the models
+
     if not ABSOLUTE_PATH.accepts(f"/{rest}"):
         raise ValueError(f"the path in {entry[:100]!r} {ABSOLUTE_PATH.message}")
     if _RUNTIMES_OWN.fullmatch(str(path := container_path(rest))):

@@ -5,10 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from tierline.api.dataset import DatasetSpec
 from tierline.api.inputs import Input
+
+if TYPE_CHECKING:  # an agent starts without the models
+    from tierline.api.dataset import DatasetSpec
 
 _SERVICE = re.compile(
     r"(?P<scheme>https?://)(?P<name>[a-z][-a-z0-9]*)"
@@ -59,7 +61,7 @@ class OriginNames:
         self._conflicts = {bucket: _conflict(covers) for bucket, covers in self._by_bucket.items()}
 
     @staticmethod
-    def of(specs: Mapping[str, DatasetSpec], namespace: str = "") -> "OriginNames":
+    def of(specs: Mapping[str, "DatasetSpec"], namespace: str = "") -> "OriginNames":
         # A pool may hold writes that the origin lacks, so its Dataset goes first.
         order = sorted(
             specs, key=lambda name: (specs[name].access != "ReadWrite", not specs[name].burst_buffer_pool, name)

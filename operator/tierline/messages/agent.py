@@ -3,16 +3,18 @@
 import hashlib
 from collections.abc import Collection, Mapping
 from functools import lru_cache
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from msgspec import Struct, json
 
-from tierline.api.dataset import DatasetSpec
 from tierline.api.names import SCRATCH_BUCKET
 from tierline.api.origin_names import Cover, OriginNames
 from tierline.messages.slave import Listing
 from tierline.rpc.calls import Call, Empty
 from tierline.store import Page, StoreError
+
+if TYPE_CHECKING:  # an agent starts without the models
+    from tierline.api.dataset import DatasetSpec
 
 # In one message, which is then never longer than `SMALL_MESSAGE`.
 MAX_KEYS = 200
@@ -47,7 +49,7 @@ class Routes(Struct, frozen=True):
     lease: float = 0.0
 
     @staticmethod
-    def of(namespace: str, specs: Mapping[str, DatasetSpec], buffered: Collection[str]) -> "Routes":
+    def of(namespace: str, specs: Mapping[str, "DatasetSpec"], buffered: Collection[str]) -> "Routes":
         return Routes(
             namespace,
             sorted({*specs, SCRATCH_BUCKET}),
@@ -61,11 +63,11 @@ class Routes(Struct, frozen=True):
 
 
 def first_routes(
-    namespace: str, specs: Mapping[str, DatasetSpec], buffered: Collection[str], granted: Collection[str]
+    namespace: str, specs: Mapping[str, "DatasetSpec"], buffered: Collection[str], granted: Collection[str]
 ) -> str:
     """For an agent that no slave has answered yet: only the Datasets whose requests must not simply go upstream."""
 
-    def matters(name: str, spec: DatasetSpec) -> bool:
+    def matters(name: str, spec: "DatasetSpec") -> bool:
         s3 = spec.origin.s3
         return name in buffered or name in granted or bool(s3 and s3.bucket in granted and s3.bucket in specs)
 

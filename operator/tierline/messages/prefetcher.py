@@ -1,12 +1,14 @@
 """What the prefetcher answers, at `Config.prefetcher`. All its state is soft: callers repeat what it has lost."""
 
 import hashlib
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from msgspec import Struct
 
-from tierline.api.dataset import DatasetSpec
 from tierline.rpc.calls import Call, Empty
+
+if TYPE_CHECKING:  # an agent starts without the models
+    from tierline.api.dataset import DatasetSpec
 
 MAX_TASKS = 100_000
 # A job that no `SYNC` has named for this long is dropped, so prefetching ends when the scheduler is gone.
@@ -144,7 +146,7 @@ class WarmProgress(Struct, frozen=True):
     began: float = 0.0
 
 
-def warm_digest(spec: DatasetSpec) -> str:
+def warm_digest(spec: "DatasetSpec") -> str:
     """Of all that says what is to be warm."""
     return hashlib.sha256(spec.model_dump_json(include={"origin", "warm", "warm_revision"}).encode()).hexdigest()
 

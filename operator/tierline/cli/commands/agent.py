@@ -9,7 +9,6 @@ import typer
 
 from tierline.api.mounts import AGENT_FOLDER, DEFAULT_STAGING
 from tierline.api.names import AGENT_PORT, RPC_PORT
-from tierline.api.units import parse_size
 
 app = typer.Typer()
 
@@ -52,7 +51,13 @@ def agent(
         from tierline.agent.run import Options, run_until_signalled
 
         options = Options(slave_rpc, dataset or [], routes, state_dir)
-        run_until_signalled(listener, options, Mounts(mount or [], mounts_dir, parse_size(staging_size)))
+        run_until_signalled(listener, options, Mounts(mount or [], mounts_dir, _size(staging_size) if mount else 0))
+
+
+def _size(text: str) -> int:
+    from tierline.api.units import parse_size  # it loads pydantic, which is half of a start
+
+    return parse_size(text)
 
 
 def _is_loopback(host: str) -> bool:
