@@ -184,7 +184,7 @@ def main() -> None:
     parser.add_argument("--only", choices=list(TARGETS))
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--size", type=int, default=96, help="MiB in each of the eight large objects")
-    parser.add_argument("--count", type=int, default=4000, help="of the small objects")
+    parser.add_argument("--count", type=int, default=600, help="of the small objects")
     parser.add_argument("--medium", choices=["SSD", "Memory"], default="SSD", help="of the slaves' tier")
     options = parser.parse_args()
     shapes = {"large": (options.size * MIB, CLIENTS), "small": (100_000, options.count)}
