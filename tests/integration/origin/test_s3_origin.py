@@ -160,7 +160,8 @@ async def test_rclone_as_the_origin(opened, tmp_path):
         s3 = {"endpoint": f"http://127.0.0.1:{port}", "bucket": "lake", "secretName": "lake"}
         origin = await opened({"spec": {"origin": {"s3": s3}}, "credentials": CREDENTIALS})
         writes = (put(origin, "a/key", DATA, condition=Condition(absent=True)) for _ in range(3))
-        info, *losers = await asyncio.gather(*writes, return_exceptions=True)
+        results = await asyncio.gather(*writes, return_exceptions=True)
+        info, *losers = sorted(results, key=lambda result: isinstance(result, Exception))
         assert [type(loser) for loser in losers] == [PreconditionFailed] * 2
         assert await read(origin, info, 300_000, 700_001) == DATA[300_000:700_001]
         traits = await origin.probe("test")
