@@ -132,10 +132,16 @@ def test_an_agent_goes_past_no_pool_that_is_new_or_that_its_slave_has_not_heard_
     slave, where = pool.stack.slaves[1], {"Bucket": lake.bucket, "Key": "out/key"}
     attach(pool, clients, whole=lake.dataset(**PLAIN))
     before = pool.stack.config_file.read_text()
-    sent, routes = time.monotonic(), slave.call(ROUTES, Tally())
+
+    def lent():
+        """A new master grants no lease at first, and an earlier pool's claim lingers for a moment."""
+        sent, routes = time.monotonic(), slave.call(ROUTES, Tally())
+        return routes.lease and not routes.buffered and sent + routes.lease
+
+    lease_ends = eventually(lent)
     attach(pool, clients, whole=lake.dataset(**PLAIN), out=lake.dataset("out/", **POOLED))
-    assert (routes.buffered, slave.call(ROUTES, Tally()).buffered) == ([], ["out"])
-    assert sent < sent + routes.lease < time.monotonic()
+    assert lease_ends < time.monotonic()
+    assert slave.call(ROUTES, Tally()).buffered == ["out"]
 
     slave.kill()
     pool.feeds.hold(slave, before)
