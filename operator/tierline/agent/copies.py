@@ -2,7 +2,6 @@
 
 import time
 from contextlib import closing
-from urllib.parse import quote, urlencode
 
 from msgspec.structs import replace
 
@@ -18,6 +17,7 @@ from tierline.s3.headers import STANDARD_ATTRIBUTES, USER_ATTRIBUTE
 from tierline.s3.limits import MAX_PUT
 from tierline.s3.messages import Headers, decode, parse_query
 from tierline.s3.signer import PAYLOAD_HASH
+from tierline.s3.tagging import tagging_header, tags_in
 from tierline.s3.xml_documents import document, fields, parse, timestamp
 from tierline.store.errors import InvalidArgument, PreconditionFailed, ServiceUnavailable, SlowDown
 
@@ -122,8 +122,7 @@ def _carry(objects: Objects, source: Request, request: Request) -> bytes:
 def _tags_of(objects: Objects, source: Request) -> bytes:
     payer = {name: value for name, value in source.headers.items() if name == b"x-amz-request-payer"}
     asked = replace(source, query=source.query | {"tagging": ""}, headers=payer)
-    tags = parse(objects.send(asked).checked().read(), "Tagging").iterfind("TagSet/Tag")
-    return urlencode([(tag.findtext("Key", ""), tag.findtext("Value", "")) for tag in tags], quote_via=quote).encode()
+    return tagging_header(tags_in(parse(objects.send(asked).checked().read(), "Tagging"))).encode()
 
 
 def _attributes(headers: Headers, wanted: bool) -> Headers:

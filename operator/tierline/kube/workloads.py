@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from tierline.api import names
-from tierline.kube.kinds import Manifest
+from tierline.kube.kinds import CRON_JOB, Manifest
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def identify(meta: Manifest, completions: int = 1) -> Identity:
 
 def class_of_job(job: Manifest) -> str:
     above, meta = controller_of(job), job["metadata"]
-    name: str = above["name"] if above.get("kind") == "CronJob" else meta.get("generateName", "").rstrip("-.")
+    name: str = above["name"] if above.get("kind") == CRON_JOB.name else meta.get("generateName", "").rstrip("-.")
     return name or meta["name"]
 
 

@@ -6,7 +6,6 @@ from typing import Literal, TypeVar
 
 import msgspec
 
-from tierline.mount.errors import may_pass
 from tierline.mount.http import Endpoint, Relay, Response
 from tierline.mount.workers import Steps
 from tierline.s3.file_messages import PARAMETER, Describe, FileRequest, List, Stat, Volume
@@ -14,7 +13,7 @@ from tierline.s3.headers import KNOWN_SIZE, OPEN, UNCHECKED, attributes_in, bare
 from tierline.s3.replies import parse_error
 from tierline.s3.signer import canonical_path
 from tierline.store import Chunk, ObjectInfo, StoreError
-from tierline.store.errors import NoSuchKey, VersionChanged
+from tierline.store.errors import NoSuchKey, VersionChanged, may_pass
 from tierline.store.files import Entries, Entry
 
 T = TypeVar("T")

@@ -17,7 +17,7 @@ import msgspec
 from msgspec.structs import replace
 
 from tierline.mount.bucket import FILE_CALL, Backoff, Bucket, refusal
-from tierline.mount.errors import failure, may_pass
+from tierline.mount.errors import failure
 from tierline.mount.http import FileRange, Response
 from tierline.s3.file_messages import AnyChange, Remove, Stat
 from tierline.s3.headers import bare_etag
@@ -27,7 +27,7 @@ from tierline.s3.replies import parse_result
 from tierline.s3.sigv4 import canonical_query
 from tierline.s3.xml_documents import document, element
 from tierline.store import Attributes, StoreError
-from tierline.store.errors import OutcomeUnknown, ServiceUnavailable
+from tierline.store.errors import OutcomeUnknown, ServiceUnavailable, may_pass
 from tierline.store.files import MARK, Entry, IsAFolder
 from tierline.store.marks import has_landed, same_write
 

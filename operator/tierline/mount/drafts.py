@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 from tierline.mount.bucket import Backoff, Bucket
 from tierline.mount.changes import Changes, Overtaken
-from tierline.mount.errors import errno_of, failure, may_pass
+from tierline.mount.errors import errno_of, failure
 from tierline.mount.folder_times import FolderTimes
 from tierline.mount.nodes import FILE_MODE, File, Nodes
 from tierline.mount.staging import STEP, Draft
@@ -19,7 +19,7 @@ from tierline.s3.file_messages import Stat
 from tierline.s3.headers import ENCRYPTION, STORAGE_CLASS, TAGGING, USER_ATTRIBUTE, attributes_in, has_own_key
 from tierline.s3.limits import MAX_METADATA
 from tierline.store import Attributes, StoreError
-from tierline.store.errors import PreconditionFailed, VersionChanged
+from tierline.store.errors import PreconditionFailed, VersionChanged, may_pass
 from tierline.store.files import MARK, MTIME, Entry, with_stat
 from tierline.store.marks import first_lineage, lineage_in, new_mark, same_write
 

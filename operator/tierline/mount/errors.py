@@ -19,8 +19,3 @@ def errno_of(error: OSError | StoreError) -> int:
     if isinstance(error, VersionChanged):
         return errno.ESTALE
     return files.errno_of(error) or _BY_STATUS.get(error.status, errno.EIO)
-
-
-def may_pass(error: StoreError) -> bool:
-    """Whether the same request could succeed later."""
-    return error.status >= 500 and error.status != 501

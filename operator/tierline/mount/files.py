@@ -12,7 +12,7 @@ from tierline.bounded_map import BoundedMap
 from tierline.mount.bucket import Bucket
 from tierline.mount.changes import Changes
 from tierline.mount.drafts import Drafts
-from tierline.mount.errors import failure, may_pass
+from tierline.mount.errors import failure
 from tierline.mount.folder_times import FolderTimes
 from tierline.mount.kernel import Kernel
 from tierline.mount.nodes import File, Folder, Node, Nodes
@@ -22,7 +22,7 @@ from tierline.mount.turns import Turns
 from tierline.mount.versions import Versions
 from tierline.mount.workers import Steps
 from tierline.store import Chunk, StoreError
-from tierline.store.errors import VersionChanged
+from tierline.store.errors import VersionChanged, may_pass
 
 log = logging.getLogger(__name__)
 

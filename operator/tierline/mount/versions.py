@@ -6,14 +6,14 @@ from contextlib import suppress
 
 from tierline.mount.bucket import Bucket, info_in
 from tierline.mount.drafts import Drafts
-from tierline.mount.errors import failure, may_pass
+from tierline.mount.errors import failure
 from tierline.mount.kernel import Kernel
 from tierline.mount.nodes import File, Folder, Node, Nodes, is_bare
 from tierline.mount.turns import Turns
 from tierline.mount.workers import Steps
 from tierline.s3.file_messages import List, Stat
 from tierline.store import Chunk, StoreError
-from tierline.store.errors import VersionChanged
+from tierline.store.errors import VersionChanged, may_pass
 from tierline.store.files import MARK, Entries, Entry, entry_of
 from tierline.store.marks import lineage_in
 
@@ -82,11 +82,11 @@ class Versions:
                 return None
             raise
 
-    def describe(self, node: Node, factor: int = 1) -> Steps[None]:
+    def describe(self, node: Node) -> Steps[None]:
         """Make its attributes recent enough for `stat`."""
         if node.gone or (isinstance(node, File) and node.unpublished):
             return
-        if time.monotonic() >= node.described + factor * self._stat_cache:
+        if time.monotonic() >= node.described + self._stat_cache:
             # A container runtime looks at the top folder, and its job should start even if the slave is away.
             usable = (node.opens and isinstance(node, File)) or node is self._nodes.root
             yield from self.try_refresh(node) if usable else self.refresh(node)

@@ -15,7 +15,7 @@ from tierline.s3.markers import is_marker
 from tierline.s3.tagging import Tags
 from tierline.slave.dataset import Dataset
 from tierline.store import ALWAYS, Attributes, Chunk, Condition, ObjectInfo, Part, StoreError
-from tierline.store.errors import NoSuchKey
+from tierline.store.errors import NoSuchKey, may_pass
 
 Made = TypeVar("Made")
 
@@ -104,6 +104,6 @@ async def _unless_refused(copy: Awaitable[Made]) -> Made | None:
     try:
         return await copy
     except StoreError as error:
-        if error.status < 500 or error.status == 501:
+        if not may_pass(error):
             return None
         raise

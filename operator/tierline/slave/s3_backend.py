@@ -101,11 +101,6 @@ class CacheBackend:
         """Return once no slave can answer from what it knew of them, through any Dataset."""
         await asyncio.shield(self.invalidate([name for key in keys for name in self.forget_here(dataset, key)], None))
 
-    async def forget_at_origin(self, bucket: str, keys: Iterable[str]) -> None:
-        """The same for whole keys in an origin's bucket."""
-        covered = ((cover, key) for key in keys if (cover := self.datasets.origin_names.find(bucket, key)))
-        await asyncio.gather(*(self.forget_everywhere(one.dataset, [key[len(one.prefix) :]]) for one, key in covered))
-
     def forget_here(self, dataset: str, key: str) -> list[tuple[str, str]]:
         """In every Dataset that covers the object. Returns those, with its key in each."""
         places, names = Places.of(self._config.current), [(dataset, key)]

@@ -56,3 +56,8 @@ class ServiceUnavailable(StoreError, status=503):
 
 class OutcomeUnknown(ServiceUnavailable, status=503, code="ServiceUnavailable"):
     """A change was sent and not answered. It may have been carried out, or may yet be."""
+
+
+def may_pass(error: StoreError) -> bool:
+    """Whether the same request could succeed later."""
+    return error.status >= 500 and error.status != 501

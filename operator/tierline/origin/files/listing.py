@@ -13,6 +13,7 @@ from tierline.origin.files.records import Records, derived, records_of
 from tierline.origin.files.sorted_entries import SortedNames, entries
 from tierline.origin.files.tree import MAX_DEPTH, Folder, Tree, closing_fd, is_link, open_child, split_key
 from tierline.s3.limits import MAX_KEY
+from tierline.s3.merging import common_prefix
 from tierline.store import ObjectInfo, Page
 from tierline.store.errors import AccessDenied, InvalidArgument
 
@@ -71,9 +72,7 @@ class Listing:
                 key = base + name
                 if not key.startswith(self._prefix):
                     return
-                cut = key.find(self._delimiter, len(self._prefix)) if self._delimiter else -1
-                if cut >= 0:
-                    common = key[: cut + len(self._delimiter)]
+                if common := common_prefix(key, self._prefix, self._delimiter):
                     if common > self._after and self._holds_a_key(folder, name, key):
                         check_listable(common)
                         yield common

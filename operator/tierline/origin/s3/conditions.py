@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from tierline.origin.s3.probe import PROBE_KEY
 from tierline.store import Condition, StoreError
-from tierline.store.errors import AccessDenied, ServiceUnavailable
+from tierline.store.errors import AccessDenied, ServiceUnavailable, may_pass
 
 Change = Literal["put", "complete", "copy"]
 _CHANGES: tuple[Change, ...] = ("put", "complete", "copy")
@@ -75,7 +75,7 @@ class OriginConditions:
             etag = await self._origin.try_change("put", key, {})
             return await _way_of(lambda headers: self._origin.try_change(change, key, headers), etag)
         except StoreError as error:
-            return error if _is_outage(error) else Way()  # the credentials may not allow the trial
+            return error if may_pass(error) else Way()  # the credentials may not allow the trial
         finally:
             with suppress(StoreError):
                 await self._origin.delete(key)
@@ -87,7 +87,7 @@ async def _way_of(write: Callable[[dict[str, str]], Awaitable[str]], etag: str) 
         try:
             etag = await write(headers)
         except StoreError as error:
-            if _is_outage(error) or isinstance(error, AccessDenied):
+            if may_pass(error) or isinstance(error, AccessDenied):
                 raise
             return error.status
         return 200
@@ -99,7 +99,3 @@ async def _way_of(write: Callable[[dict[str, str]], Awaitable[str]], etag: str) 
             return Way(absent in (200, 412), quote, absent == other == 412)
     # If it has no such write at all, none can go wrong.
     return Way(absent in (200, 412), None, enforced=await status({}) in (405, 501))
-
-
-def _is_outage(error: StoreError) -> bool:
-    return error.status >= 500 and error.status != 501

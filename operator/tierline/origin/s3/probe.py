@@ -9,7 +9,7 @@ from tierline.origin.base import Guard, Origin, Traits
 from tierline.origin.etags import MIN_PART_SIZE, multipart_etag
 from tierline.origin.flush import flush_object
 from tierline.store import ALWAYS, Condition, ObjectInfo, Part, StoreError
-from tierline.store.errors import NoSuchKey, PreconditionFailed
+from tierline.store.errors import NoSuchKey, PreconditionFailed, may_pass
 
 # Listings hide the keys that start with it.
 PROBE_KEY = ".tierline-etag-probe"
@@ -90,7 +90,7 @@ async def _refusal(change: Awaitable[object]) -> StoreError | None:
     try:
         await change
     except StoreError as error:
-        if error.status >= 500 and error.status != 501:
+        if may_pass(error):
             raise
         return error
     return None

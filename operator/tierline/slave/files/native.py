@@ -1,13 +1,13 @@
 """Files on a file-system origin: its own calls, but for what a pool has yet to flush, which is still objects."""
 
 import asyncio
-import stat
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
 from msgspec.structs import replace
 
+from tierline.origin.files.permissions import SET_ID
 from tierline.s3.file_messages import (
     AnyChange,
     Link,
@@ -28,8 +28,6 @@ from tierline.slave.files.objects import ObjectFiles, entries_of
 from tierline.store import ObjectInfo
 from tierline.store.errors import NoSuchKey
 from tierline.store.files import Entries, Entry, NotAFolder, entry_of
-
-_SET_ID = stat.S_ISUID | stat.S_ISGID
 
 
 class NativeFiles:
@@ -146,7 +144,7 @@ class NativeFiles:
             return False
         if isinstance(ask, SetStat | Rename) and ask.folder:
             return False
-        if (isinstance(ask, SetStat) and (ask.mode or 0) & _SET_ID) or not await pool.has_record(ask.key):
+        if (isinstance(ask, SetStat) and (ask.mode or 0) & SET_ID) or not await pool.has_record(ask.key):
             return False
         if isinstance(ask, Rename | Link):
             # A flush would write through a link, and would leave a rewritten file's mode, group and ACL behind.
