@@ -10,6 +10,7 @@ import shutil
 import struct
 import subprocess
 import sys
+import threading
 import time
 from contextlib import suppress
 from functools import partial
@@ -399,7 +400,7 @@ async def test_records_of_what_was_deleted_from_outside_are_dropped(files, root)
     kept = await put(files, "a/kept")
     for key in ("a/gone", "b/gone"):
         await put(files, key)
-    await until(lambda: (root / ".tierline/tidied").exists())
+    await until(lambda: all(thread.name != "tidy" for thread in threading.enumerate()))
     (root / "a/gone").unlink()
     shutil.rmtree(root / "b")
     for path in (root / ".tierline").rglob("*"):

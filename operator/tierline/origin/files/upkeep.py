@@ -79,22 +79,27 @@ def _move_record(tree: Tree, folders: Folders, folder: Folder, name: str) -> Non
 def _drop_orphans(tree: Tree, folders: Folders, folder: Folder) -> None:
     """Remove the records of what was deleted from outside."""
     with tree.private(*mirror_of(folder.names)) as mirror:
-        orphans, children = set(os.listdir(mirror)) - {MARKER, MADE}, []
-        # Tierline's own renames must not make a record look orphaned, and they move the folder's time.
-        before = os.fstat(folder.fd).st_ctime_ns
-        with os.scandir(folder.fd) as entries:
-            for entry in entries:
-                orphans.discard(file_name(entry.name))
-                if hashed(entry.name) in orphans and entry.is_dir(follow_symlinks=False):
-                    orphans.remove(hashed(entry.name))
-                    children.append(entry.name)
+        orphans, children = _compare(folder, mirror)
         if orphans:
+            # A rename of ours may have been under way, which makes a record look orphaned.
             with folders.locked(None):
-                for orphan in orphans if os.fstat(folder.fd).st_ctime_ns == before else ():
+                for orphan in _compare(folder, mirror)[0]:
                     _remove_if_older(mirror, orphan, _ORPHANS_KEPT_FOR)
     for name in children:
         with suppress(OSError), closing_fd(open_child(folder.fd, name)) as child:
             _drop_orphans(tree, folders, Folder(child, (*folder.names, name)))
+
+
+def _compare(folder: Folder, mirror: int) -> tuple[set[str], list[str]]:
+    """The records that describe nothing, and the folders that have records."""
+    orphans, children = set(os.listdir(mirror)) - {MARKER, MADE}, []
+    with os.scandir(folder.fd) as entries:
+        for entry in entries:
+            orphans.discard(file_name(entry.name))
+            if hashed(entry.name) in orphans and entry.is_dir(follow_symlinks=False):
+                orphans.remove(hashed(entry.name))
+                children.append(entry.name)
+    return orphans, children
 
 
 def _remove_if_older(folder: int, name: str, seconds: float) -> None:
