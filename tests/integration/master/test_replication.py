@@ -55,7 +55,7 @@ def test_related_files_are_brought_together_and_kept_there(tmp_path):
             run_pod(stack, slave, next(pods), scan[number::3], "other")
             run_job()
             eventually(lambda plans=plans: stack.master.metric("tierline_replication_plans_total") > plans)
-        assert status(stack).tiers["memory"].evicted > 0
+        eventually(lambda: 0 < len(places(stack, "s3://other/")) < len(scan))
         assert (nodes_of_families(), policy().moved_bytes) == (together, 6 * SIZE)
 
         # Nine more replicas over three nodes, at two files a second each: none can be done within a second.

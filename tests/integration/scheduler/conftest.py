@@ -27,7 +27,10 @@ NODES = ("n1", "n2", "n3")
 @pytest.fixture(scope="module")
 def stack(tmp_path_factory):
     folder = tmp_path_factory.mktemp("scheduler")
-    with Stack(folder, slaves=3, prefetcher=True, datasets={"data": folder_dataset(folder / "data")}) as stack:
+    unmeasured = [f"cold{number}" for number in range(8)]
+    datasets = {name: folder_dataset(folder / name) for name in ("data", *unmeasured)}
+    with Stack(folder, slaves=3, prefetcher=True, datasets=datasets) as stack:
+        stack.unmeasured = unmeasured
         eventually(lambda: len(stack.master.call(master.LOCATE, master.Locate([])).slaves) == 3)
         yield stack
 
@@ -50,6 +53,19 @@ def objects(stack, client):
             if urls := [f"s3://data/{name}/{number}" for number, held in enumerate(holders) if on in held]:
                 assert client.prefetch(*urls, nodes=[on]).state == "Complete"
         return f"s3://data/{name}/"
+
+    return make
+
+
+@pytest.fixture
+def worth_prefetching(stack):
+    """Makes cold objects in a new Dataset. Once a local folder's speed is measured, no prefetch from it pays."""
+
+    def make(count):
+        name = stack.unmeasured.pop()
+        for number in range(count):
+            (stack.folder / name / str(number)).write_bytes(bytes(24 * 2**20))
+        return f"s3://{name}/"
 
     return make
 

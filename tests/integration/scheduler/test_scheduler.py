@@ -178,8 +178,8 @@ async def test_executors_that_come_one_by_one_still_share_the_input(bench, objec
     assert sorted(nodes) == [["n1"], ["n3"], ["n3"]]
 
 
-async def test_a_later_pod_goes_where_its_input_was_prefetched(bench, objects, client, stack):
-    url = objects("", "", size=24 * 2**20)  # large enough to be worth it
+async def test_a_later_pod_goes_where_its_input_was_prefetched(bench, worth_prefetching, client, stack):
+    url = worth_prefetching(2)
     bench.profile(prefetch={"enabled": True})
     bench.kube.put(JOB, indexed_job("cold", completions=2, parallelism=1))
     async with bench.running():
@@ -193,8 +193,8 @@ async def test_a_later_pod_goes_where_its_input_was_prefetched(bench, objects, c
 
 
 @pytest.mark.parametrize("spec", [{"schedulerName": "kai-scheduler"}, {"resourceClaims": [{"name": "gpu"}]}])
-async def test_where_another_chooses_the_node_the_input_follows_the_pod(bench, objects, client, spec):
-    url = objects("", size=24 * 2**20)
+async def test_where_another_chooses_the_node_the_input_follows_the_pod(bench, worth_prefetching, client, spec):
+    url = worth_prefetching(1)
     bench.profile(prefetch={"enabled": True})
     async with bench.running():
         (planned,) = await bench.nodes(gated_pod("p", url, uuid.uuid4().hex, **spec))
