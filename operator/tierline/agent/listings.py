@@ -6,7 +6,6 @@ import time
 import zlib
 from contextlib import suppress
 from functools import partial
-from urllib.parse import quote, unquote_plus
 from xml.etree.ElementTree import tostring
 
 from msgspec import DecodeError, Struct, msgpack
@@ -21,11 +20,10 @@ from tierline.agent.routing import MARK
 from tierline.api.origin_names import Cover, OriginNames
 from tierline.messages.agent import LIST_PINNED, pinned_name
 from tierline.messages.slave import Listing
-from tierline.s3.headers import STORAGE_CLASS
-from tierline.s3.limits import MAX_PAGE
+from tierline.s3.list_objects import ListQuery, described
 from tierline.s3.merging import common_prefix
-from tierline.s3.messages import IDLE_PARAMETERS, whole_number
-from tierline.s3.xml_documents import document, element, fields, parse, timestamp
+from tierline.s3.messages import IDLE_PARAMETERS
+from tierline.s3.replies import parse_entries
 from tierline.store import StoreError
 from tierline.store.errors import InvalidArgument, ServiceUnavailable
 
@@ -97,15 +95,9 @@ def _may_list(objects: Objects, request: Request, cover: Cover) -> bool:
 class _Listing:
     def __init__(self, objects: Objects, request: Request, base: Cover | None, inner: list[Cover]) -> None:
         self._objects, self._request, self._table = objects, request, objects.cache.table
-        query = request.query
-        if query.get("encoding-type", "url") != "url" or query.get("list-type", "2") != "2":
-            raise InvalidArgument("encoding-type can only be url, and list-type only 2")
-        self._prefix, self._delimiter = query.get("prefix", ""), query.get("delimiter", "")
-        self._limit = min(whole_number(query.get("max-keys", str(MAX_PAGE)), "max-keys"), MAX_PAGE)
-        token = query.get("continuation-token")
-        self._start = (
-            _decoded(token) if token else _Token(query.get("start-after" if "list-type" in query else "marker", ""))
-        )
+        self._asked = asked = ListQuery(request.query)
+        self._prefix, self._delimiter, self._limit = asked.prefix, asked.delimiter, asked.limit
+        self._start = _decoded(asked.token) if asked.token else _Token(asked.after)
         self._base, self._covers = base, OriginNames([base, *inner] if base else inner)
 
     def page(self) -> Response:
@@ -125,8 +117,10 @@ class _Listing:
         if entries and any(source.place for source in sources.values()):
             furthest = max(start.furthest if start.of == of else "", *(entry.name for entry in entries))
             places = {name: one.place for name, one in sources.items() if one.place and one.first <= furthest}
-            following = _Token(entries[-1].name, of, furthest, places)
-        return xml_response(self._document(entries, following))
+            token = msgpack.encode(_Token(entries[-1].name, of, furthest, places))
+            following = entries[-1].name, MARK + base64.urlsafe_b64encode(token).decode()
+        objects, prefixes = [one for one in entries if one.about], [one.name for one in entries if not one.about]
+        return xml_response(self._asked.document(self._request.bucket, objects, prefixes, following))
 
     def _folder(self, name: str) -> str:
         """The common prefix that it is rolled up into, if any."""
@@ -162,11 +156,7 @@ class _Listing:
         after = after[len(root) :] if after > root else ""
         asked = Listing(pinned_name(cover), self._prefix[len(root) :], self._delimiter, after, limit)
         page = self._objects.cache.call(LIST_PINNED, asked)
-        objects = []
-        for info in page.objects:
-            about = fields(LastModified=timestamp(info.modified), ETag=f'"{info.etag}"', Size=info.size)
-            about += fields(StorageClass=info.attributes.get(STORAGE_CLASS, "STANDARD"))
-            objects.append(Entry(root + info.key, about))
+        objects = (Entry(root + info.key, described(info)) for info in page.objects)
         entries = heapq.merge(objects, (Entry(root + common) for common in page.prefixes))
         return list(entries), None if page.last is None else Place(root + page.last)
 
@@ -178,41 +168,14 @@ class _Listing:
         query = {name: value for name, value in query.items() if value} | {"prefix": self._prefix}
         headers = {name: value for name, value in request.headers.items() if name != b"accept-encoding"}
         asked = Request(b"GET", request.bucket, "", query, headers, region=request.region)
-        tree = parse(self._objects.upstream.send(asked).checked().read(), "ListBucketResult")
-        decoded = unquote_plus if tree.findtext("EncodingType") == "url" else str
-        prefixes = (Entry(decoded(common.text or "")) for common in tree.iterfind("CommonPrefixes/Prefix"))
-        objects = []
-        for one in tree.iterfind("Contents"):
-            about = "".join(tostring(field, "unicode") for field in one if field.tag != "Key")
-            objects.append(Entry(decoded(one.findtext("Key", "")), about))
-        entries, token = list(heapq.merge(objects, prefixes)), tree.findtext("NextContinuationToken")
-        if tree.findtext("IsTruncated") != "true":
-            return entries, None
-        if not token or token == place.token:
+        found, prefixes, token = parse_entries(self._objects.upstream.send(asked).checked().read())
+        objects = (
+            Entry(key, "".join(tostring(field, "unicode") for field in one if field.tag != "Key")) for key, one in found
+        )
+        entries = list(heapq.merge(objects, map(Entry, prefixes)))
+        if token == place.token:
             raise ServiceUnavailable("the pod's endpoint does not page its listings as ListObjectsV2 does")
-        return entries, Place(entries[-1].name if entries else place.after, token)
-
-    def _document(self, entries: list[Entry], following: _Token | None) -> bytes:
-        query = self._request.query
-
-        def shown(text: str | None) -> str | None:
-            return quote(text) if text and "encoding-type" in query else text
-
-        content = [
-            fields(Name=self._request.bucket, Prefix=shown(self._prefix), Delimiter=shown(self._delimiter) or None),
-            fields(MaxKeys=self._limit, EncodingType=query.get("encoding-type"), IsTruncated=following is not None),
-        ]
-        if "list-type" in query:
-            token = MARK + base64.urlsafe_b64encode(msgpack.encode(following)).decode() if following else None
-            content.append(fields(ContinuationToken=query.get("continuation-token"), NextContinuationToken=token))
-            content.append(fields(StartAfter=shown(query.get("start-after")), KeyCount=len(entries)))
-        else:
-            content.append(
-                fields(Marker=shown(self._start.last), NextMarker=shown(following.last if following else None))
-            )
-        content += (f"<Contents>{fields(Key=shown(name))}{about}</Contents>" for name, about in entries if about)
-        content += (element("CommonPrefixes", Prefix=shown(name)) for name, about in entries if not about)
-        return document("ListBucketResult", *content)
+        return entries, Place(entries[-1].name if entries else place.after, token) if token else None
 
 
 def _decoded(token: str) -> _Token:

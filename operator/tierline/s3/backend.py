@@ -1,7 +1,7 @@
 """What the endpoint asks of whoever holds the data."""
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
-from typing import Protocol, Self, cast, runtime_checkable
+from typing import Protocol, Self, cast
 
 from msgspec import Struct
 
@@ -73,14 +73,13 @@ class OriginObject(Protocol):
     ) -> Part | None: ...
 
 
-@runtime_checkable
 class HasOrigin(Protocol):
     def at_origin(self, key: str, version: str, writing: bool) -> OriginObject | None: ...
 
 
 def at_origin(bucket: object, key: str, version: str = "", writing: bool = False) -> OriginObject | None:
     """None unless the key's origin is S3."""
-    return bucket.at_origin(key, version, writing) if isinstance(bucket, HasOrigin) else None
+    return cast(HasOrigin, bucket).at_origin(key, version, writing) if hasattr(bucket, "at_origin") else None
 
 
 def version_at_origin(bucket: object, key: str, version: str) -> OriginObject | None:

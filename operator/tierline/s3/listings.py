@@ -1,16 +1,14 @@
 """Operations on buckets: listing them, and what is in them."""
 
 import base64
-from collections.abc import Callable
-from urllib.parse import quote
 
 from tierline.s3.backend import Backend
 from tierline.s3.context import Call
-from tierline.s3.headers import STORAGE_CLASS
 from tierline.s3.limits import MAX_PAGE
+from tierline.s3.list_objects import ListQuery, described, encoder
 from tierline.s3.merging import common_prefix
 from tierline.s3.messages import Reply, whole_number
-from tierline.s3.xml_documents import document, element, escape, fields, timestamp, xml_reply
+from tierline.s3.xml_documents import document, element, fields, timestamp, xml_reply
 from tierline.store import OpenUpload, Page
 from tierline.store.errors import InvalidArgument
 
@@ -36,44 +34,19 @@ async def get_location(call: Call) -> Reply:
 
 
 async def list_objects(call: Call) -> Reply:
-    query = call.query
-    if query.get("list-type", "2") != "2":
-        raise InvalidArgument("list-type can only be 2")
-    shown = _encoder(query)
-    prefix, delimiter = query.get("prefix", ""), query.get("delimiter", "")
-    limit = min(whole_number(query.get("max-keys", str(MAX_PAGE)), "max-keys"), MAX_PAGE)
-    second = "list-type" in query
-    token = query.get("continuation-token")
-    after = _from_token(token) if token else query.get("start-after" if second else "marker", "")
-    page = await call.bucket.list_page(prefix, delimiter, after, limit) if limit else Page([], [])
-
-    content = [
-        fields(Name=call.name, Prefix=shown(prefix), Delimiter=shown(delimiter) or None, MaxKeys=limit),
-        fields(EncodingType=query.get("encoding-type"), IsTruncated=page.last is not None),
-    ]
-    if second:
-        following = None if page.last is None else base64.urlsafe_b64encode(page.last.encode()).decode()
-        content.append(fields(ContinuationToken=token, NextContinuationToken=following))
-        content.append(fields(StartAfter=shown(query.get("start-after")), KeyCount=len(page.objects + page.prefixes)))
-    else:
-        content.append(fields(Marker=shown(after), NextMarker=shown(page.last)))
-    owner = _OWNER if query.get("fetch-owner") == "true" else ""
-    for info in page.objects:
-        kind = escape(info.attributes.get(STORAGE_CLASS, "STANDARD")) if info.attributes else "STANDARD"
-        # Written out, since `fields` would take most of the time of a listing that is cached.
-        content.append(
-            f"<Contents><Key>{escape(shown(info.key) or '')}</Key>"
-            f"<LastModified>{timestamp(info.modified)}</LastModified>"
-            f'<ETag>"{escape(info.etag)}"</ETag><Size>{info.size}</Size>'
-            f"<StorageClass>{kind}</StorageClass>{owner}</Contents>"
-        )
-    content += (element("CommonPrefixes", Prefix=shown(common)) for common in page.prefixes)
-    return xml_reply(document("ListBucketResult", *content))
+    asked = ListQuery(call.query)
+    after, page = _from_token(asked.token) if asked.token else asked.after, Page([], [])
+    if asked.limit:
+        page = await call.bucket.list_page(asked.prefix, asked.delimiter, after, asked.limit)
+    owner = _OWNER if call.query.get("fetch-owner") == "true" else ""
+    objects = ((info.key, described(info) + owner) for info in page.objects)
+    following = None if page.last is None else (page.last, base64.urlsafe_b64encode(page.last.encode()).decode())
+    return xml_reply(asked.document(call.name, objects, page.prefixes, following))
 
 
 async def list_uploads(call: Call) -> Reply:
     """One key's uploads come in the order of their ids, so a marker holds its place after its upload has ended."""
-    query, shown = call.query, _encoder(call.query)
+    query, shown = call.query, encoder(call.query)
     prefix, delimiter = query.get("prefix", ""), query.get("delimiter", "")
     limit = min(whole_number(query.get("max-uploads", str(MAX_PAGE)), "max-uploads"), MAX_PAGE)
     after_key, after_id = query.get("key-marker", ""), query.get("upload-id-marker", "")
@@ -100,12 +73,6 @@ async def list_uploads(call: Call) -> Reply:
         content.append(f"<Upload>{about}{_INITIATOR}{_OWNER}<StorageClass>STANDARD</StorageClass></Upload>")
     content += (element("CommonPrefixes", Prefix=shown(place[0])) for place in page if not found[place])
     return xml_reply(document("ListMultipartUploadsResult", *content))
-
-
-def _encoder(query: dict[str, str]) -> Callable[[str | None], str | None]:
-    if query.get("encoding-type", "url") != "url":
-        raise InvalidArgument("encoding-type can only be url")
-    return lambda text: quote(text) if text and "encoding-type" in query else text
 
 
 def _from_token(token: str) -> str:

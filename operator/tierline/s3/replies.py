@@ -61,21 +61,26 @@ def parse_result(body: bytes, root: str = "") -> Element:
         raise ServiceUnavailable(f"the server does not answer as S3 does: {error}") from error
 
 
-def parse_listing(body: bytes) -> Page:
-    """A page of ListObjectsV2. Its `last` is the server's token for the next."""
+def parse_entries(body: bytes) -> tuple[list[tuple[str, Element]], list[str], str | None]:
+    """Of a page of ListObjectsV2: each key with its element, the common prefixes, and the token for the next."""
     tree = parse_result(body, "ListBucketResult")
     decoded: Callable[[str], str] = unquote_plus if tree.findtext("EncodingType") == "url" else str
-    objects = []
-    for entry in tree.findall("Contents"):
-        etag, size, modified = parse_facts(entry)
-        kind = entry.findtext("StorageClass") or "STANDARD"
-        attributes = {} if kind == "STANDARD" else {STORAGE_CLASS: kind}
-        objects.append(ObjectInfo(decoded(entry.findtext("Key", "")), size, etag, modified, attributes))
+    objects = [(decoded(entry.findtext("Key", "")), entry) for entry in tree.findall("Contents")]
     prefixes = [decoded(entry.findtext("Prefix", "")) for entry in tree.findall("CommonPrefixes")]
     if tree.findtext("IsTruncated") != "true":
-        return Page(objects, prefixes)
+        return objects, prefixes, None
     if not (token := tree.findtext("NextContinuationToken")):
         raise ServiceUnavailable("the server does not page its listings as ListObjectsV2 does")
+    return objects, prefixes, token
+
+
+def parse_listing(body: bytes) -> Page:
+    """Its `last` is the server's token."""
+    (entries, prefixes, token), objects = parse_entries(body), []
+    for key, entry in entries:
+        etag, size, modified = parse_facts(entry)
+        kind = entry.findtext("StorageClass") or "STANDARD"
+        objects.append(ObjectInfo(key, size, etag, modified, {} if kind == "STANDARD" else {STORAGE_CLASS: kind}))
     return Page(objects, prefixes, token)
 
 

@@ -191,6 +191,8 @@ async def reply_with_keepalive(call: Call, work: Coroutine[Any, Any, Outcome]) -
             yield error_document(error, call.request.id)
         finally:
             await asyncio.wait([task])  # a write goes on to its end even if the client has left
+            if not task.cancelled():
+                task.exception()  # or asyncio would report a refusal that nobody waits for
 
     await asyncio.wait([task], timeout=call.timeouts.silence)
     if not task.done():
