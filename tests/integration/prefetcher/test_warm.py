@@ -330,7 +330,8 @@ def test_a_slave_that_is_replaced_for_more_memory_leaves_its_blocks_with_its_pee
     data.put(["large"], 5 * MIB)
     data.put(["small"], 1000)
     data.stack.configure(growing=["memory"])
-    data.declare({"prefix": "none/"})
+    data.name += "-new"  # every daemon has heard of the growth once it knows this
+    data.declare()
     data.warm("", tier="memory", nodes=["n2"])
     leaving = data.stack.slaves[1]
     leaving.stop()
@@ -340,3 +341,18 @@ def test_a_slave_that_is_replaced_for_more_memory_leaves_its_blocks_with_its_pee
         assert data.lake.link.body_bytes == 5 * MIB + 1000
     finally:
         leaving.start()
+
+
+def test_a_warm_up_uses_many_connections_and_leaves_some_to_clients(tmp_path, lake):
+    stack = Stack(tmp_path, tiers={"memory": {"medium": "Memory", "capacity": "256Mi"}}, prefetcher=True)
+    stack.slaves[0].command.append("--transit-memory=160Mi")  # 24 blocks from one origin
+    with stack:
+        data = Data(stack, lake)
+        data.put(["large"], 100 * MIB)
+        lake.link.stall_after = MIB
+        name = data.start("large")
+        eventually(lambda: lake.link.stalled == 16)
+        assert stack.slaves[0].metric("tierline_slave_transit_bytes") == 64 * MIB
+        lake.link.stall_after = None
+        eventually(lambda: stack.prefetcher.call(WARM_PROGRESS, name).state == "Complete")
+        assert data.origin_bytes_of_a_full_read() == 0

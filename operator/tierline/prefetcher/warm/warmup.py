@@ -21,8 +21,8 @@ from tierline.prefetcher.warm.listing import PAGE, Selection
 from tierline.store import ObjectInfo, StoreError
 from tierline.store.errors import InvalidArgument, NoSuchBucket, ServiceUnavailable
 
-CALLS_PER_NODE = 2
-MAX_CALLS = 16
+CALLS_PER_NODE = 8
+MAX_CALLS = 64
 # Most of these copy between nodes, and cost the origin nothing.
 MAX_CALLS_FOR_EVERY_NODE = 128
 # An object may fail to load just because it changed after it was listed.

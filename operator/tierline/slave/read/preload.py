@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Iterator
+from contextlib import nullcontext
 
 from tierline.messages import slave
 from tierline.messages.master import BLOCK_SIZE, block_count
@@ -15,6 +16,7 @@ from tierline.store.errors import InvalidArgument
 
 # Blocks under way for one call. Small ones cost a round trip more than they cost bandwidth.
 PARALLEL_LARGE, PARALLEL_SMALL = 4, 16
+WARM_SHARE = 2 / 3
 # How long each block gives way to clients that are waiting for an origin.
 COURTESY = 1.0
 
@@ -24,6 +26,9 @@ class Preloader:
         self._tiers, self._transit, self._fetcher = tiers, transit, fetcher
         # All calls with a limited rate share it.
         self._next_turn = 0.0
+        # For all warm-ups, by whether their blocks are small. The rest of an origin's memory is left to clients.
+        most = round(WARM_SHARE * transit.lane_memory / BLOCK_SIZE)
+        self._warming = {False: asyncio.Semaphore(most), True: asyncio.Semaphore(4 * most)}
 
     async def load(self, dataset: Dataset, request: slave.Fetch) -> slave.Fetched:
         if request.tier and request.tier not in self._tiers.named:
@@ -35,8 +40,9 @@ class Preloader:
 
         async def worker() -> None:
             for context, block in work:
-                if block.key not in result.failed:
-                    await self._load(request, context, block, result)
+                async with self._warming[small] if request.purpose == "warm" else nullcontext():
+                    if block.key not in result.failed:
+                        await self._load(request, context, block, result)
 
         small = all(wanted.info.size <= BLOCK_SIZE // 4 for wanted in request.objects)
         await asyncio.gather(*(worker() for _ in range(PARALLEL_SMALL if small else PARALLEL_LARGE)))
