@@ -61,10 +61,10 @@ def objects(stack, client):
 def worth_prefetching(stack):
     """Makes cold objects in a new Dataset. Once a local folder's speed is measured, no prefetch from it pays."""
 
-    def make(count):
+    def make(count, size=24 * 2**20):
         name = stack.unmeasured.pop()
         for number in range(count):
-            (stack.folder / name / str(number)).write_bytes(bytes(24 * 2**20))
+            (stack.folder / name / str(number)).write_bytes(bytes(size))
         return f"s3://{name}/"
 
     return make

@@ -136,8 +136,8 @@ async def test_pods_with_no_rank_are_executors_of_what_they_read_between_them(be
         assert sorted(plan.node for plan in await nightly.start(3, indexed=False, cpu="0")) == ["n1", "n3", "n3"]
 
 
-async def test_the_third_run_is_prefetched_as_far_as_two_runs_agreed(bench, nightly, objects, stack, client):
-    url = objects(*[""] * 4, size=12 * MIB)
+async def test_the_third_run_is_prefetched_as_far_as_two_runs_agreed(bench, nightly, worth_prefetching, stack, client):
+    url = worth_prefetching(4, 12 * MIB)
     bench.profile(prefetch={"enabled": True})
 
     def prefetched():
