@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from tierline.blocking_http.connection import PIECE, BadMessage, Wire
-from tierline.blocking_http.pipes import PIPE_BYTES, return_pipe, take_pipe
+from tierline.rpc.pipes import PIPE_BYTES, return_pipe, take_pipe
 
 _CHUNK_SIZE = re.compile(rb"([0-9a-fA-F]{1,15})[ \t]*(;.*)?").fullmatch
 

@@ -6,9 +6,8 @@ loop once or twice, and the first bytes of a slow one are still passed on early.
 
 import asyncio
 import socket
-import ssl
 from collections.abc import AsyncGenerator, Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar, cast
@@ -16,6 +15,7 @@ from typing import Any, TypeVar, cast
 from tierline.blocking_http.bodies import Body
 from tierline.blocking_http.connection import Wire, parse_headers
 from tierline.blocking_http.pool import Pool
+from tierline.bulk_threads import bulk_threads
 from tierline.store import Chunk
 
 Result = TypeVar("Result")
@@ -24,7 +24,7 @@ _FIRST_LOOK, _LATER_LOOKS = 0.004, 0.04
 # In the middle of a reply its thread sleeps until this much has come, rather than wake for each packet.
 _BATCH = 256 * 1024
 # Each reply has a large buffer, so the callers' memory bounds the threads long before this does.
-_receivers = ThreadPoolExecutor(4096, "receive")
+_receivers = bulk_threads(4096, "receive")
 
 
 class ThreadedPool(Pool):
@@ -151,11 +151,13 @@ class ThreadedReply:
         sock, early, size = self._wire.sock, self._wire.take(len(into)), len(into)
         into[: len(early)] = early
         self._received = done = len(early)
-        receive = partial(sock.read, size) if isinstance(sock, ssl.SSLSocket) else sock.recv_into
+        # TLS gives 16 KiB a call, and `SSLSocket`'s own methods would double the time spent under Python's lock.
+        receive: Callable[[memoryview], int]
+        receive = sock.recv_into if self._wire.plain else partial(cast(Any, sock)._sslobj.read, size)
         for stop, batch in (min(size, _BATCH), 1), (size - 2 * _BATCH, _BATCH), (size, 1):
             self._wake_for(batch)
             while done < stop:
-                if not (count := cast(int, receive(into[done:]))):
+                if not (count := receive(into[done:])):
                     raise ConnectionError("the connection was closed")
                 self._received = done = done + count
         self._reusable = True

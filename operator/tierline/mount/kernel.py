@@ -7,10 +7,10 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from tierline.blocking_http.connection import Wire
-from tierline.blocking_http.pipes import return_pipe, take_pipe
 from tierline.mount import protocol as fuse
 from tierline.mount.http import whole_body
 from tierline.mount.protocol import OUT_HEADER
+from tierline.rpc.pipes import return_pipe, take_pipe
 from tierline.store import Chunk
 
 log = logging.getLogger(__name__)

@@ -6,15 +6,17 @@ import select
 import socket
 import ssl
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 
+from tierline.bulk_threads import bulk_threads
+from tierline.rpc.zero_copy import is_frozen, send_pages
 from tierline.store.loans import Loan
 
 # A thread stays with a client only while it takes this many bytes a second. The loop waits for any other.
 _FAST = 200 * 1024 * 1024
 _TLS_PIECE = 512 * 1024
 THREADS = 32
-_senders = ThreadPoolExecutor(THREADS, "send")
+_senders = bulk_threads(THREADS, "send")
 
 
 class Outlet:
@@ -43,16 +45,18 @@ class Outlet:
             self.sock.close()
 
     def write(self, data: memoryview, file: tuple[int, int] | None = None) -> int:
+        is_plain = not isinstance(self.sock, ssl.SSLSocket)
         done = 0
         while (done < len(data) or self.unfinished) and not self.full:
             try:
-                if isinstance(self.sock, ssl.SSLSocket):
+                if not is_plain:
                     count = self._encrypt(data[done : done + _TLS_PIECE])
                 elif file:
                     count = self._send_file(file[0], file[1] + done, len(data) - done)
                     file = file if count else None
                 else:
-                    count = self.sock.send(data[done:])
+                    rest = data[done:]
+                    count = (is_frozen(rest) and send_pages(self.sock.fileno(), rest)) or self.sock.send(rest)
             except BlockingIOError:
                 self._wait()
             else:

@@ -37,6 +37,7 @@ async def collect_by_the_clock() -> None:
     """
     before, full_at = gc.get_threshold(), time.monotonic() + _FULL_SECONDS
     gc.set_threshold(50_000, 10, 2**30)
+    gc.freeze()  # the imported libraries
     try:
         while True:
             await asyncio.sleep(_YOUNG_SECONDS)
@@ -47,6 +48,7 @@ async def collect_by_the_clock() -> None:
                 gc.collect()
                 full_at = time.monotonic() + max(_FULL_SECONDS, (time.thread_time() - began) / _FULL_SHARE)
     finally:
+        gc.unfreeze()
         gc.set_threshold(*before)
 
 

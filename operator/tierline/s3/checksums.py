@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import zlib
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from functools import cache, partial
 from typing import Protocol
@@ -38,7 +39,7 @@ _md5 = partial(hashlib.md5, usedforsecurity=False)
 
 CHECKSUMS: dict[bytes, Callable[[], Hasher]] = {
     b"content-md5": _md5,
-    b"x-amz-checksum-crc32": partial(_aws_crc, "crc32", 4),
+    b"x-amz-checksum-crc32": partial(_Crc, zlib.crc32, 4),
     b"x-amz-checksum-crc32c": partial(_aws_crc, "crc32c", 4),
     b"x-amz-checksum-crc64nvme": partial(_aws_crc, "crc64nvme", 8),
     b"x-amz-checksum-md5": _md5,

@@ -9,6 +9,7 @@ from tierline.s3.auth import stamp_of
 from tierline.s3.checksums import ALGORITHMS, CHECKSUMS, checksum_of, decode_digest
 from tierline.s3.chunked import ChunkDecoder, SignatureChain
 from tierline.s3.errors import BadDigest, EntityTooLarge, IncompleteBody, InvalidRequest, not_implemented
+from tierline.s3.hashers import Hashers
 from tierline.s3.limits import MAX_PUT, MAX_XML
 from tierline.s3.messages import Headers, Request, whole_number
 from tierline.s3.sigv4 import UNSIGNED, SigningKey
@@ -91,18 +92,18 @@ class Payload:
     async def __aiter__(self) -> AsyncIterator[Chunk]:
         held: Chunk = b""
         seen = 0
-        checksums = [*self._checksums.values(), *filter(None, [self._sha256])]
+        hashers = Hashers([*self._checksums.values(), *filter(None, [self._sha256])])
         if self._request.body:
             async for data in self._request.body:
                 for chunk in self._decoder.feed(data) if self._decoder else (data,):
                     seen += len(chunk)
                     if self._size is not None and seen > self._size:
                         raise InvalidRequest("the body is longer than its stated length")
-                    for checksum in checksums:
-                        checksum.update(chunk)
+                    await hashers.update(chunk)
                     if held:
                         yield held
                     held = chunk
+        await hashers.catch_up()
         self._verify(seen)
         if held:
             yield held

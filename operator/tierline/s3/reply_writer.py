@@ -1,10 +1,13 @@
 """Writes replies to one client, no faster than it reads them."""
 
 import asyncio
+import os
 import socket
+from contextlib import suppress
 from http import HTTPStatus
 
 from tierline.rpc.outlet import Outlet
+from tierline.rpc.zero_copy import is_frozen, send_pages
 from tierline.s3.messages import Reply, Request
 from tierline.s3.metrics import Metrics
 from tierline.store import Chunk, StoreError
@@ -23,6 +26,8 @@ _HIGH_WATER = 64 * 1024
 _TURN = 8 * 1024 * 1024
 # Up to this size, one copy of a reply is cheaper to send than its pieces.
 _WORTH_COPYING = 16 * 1024
+# A mount passes a whole reply on through one pipe, which has room for a little under 1 MiB of single pages.
+_COPIED_START = 192 * 1024
 
 
 class ReplyWriter:
@@ -66,8 +71,17 @@ class ReplyWriter:
         self._metrics.sent += size
         if size <= _WORTH_COPYING:
             self._transport.write(b"".join([_STATUS_LINES[status], common_headers, reply.headers, ending, *chunks]))
-        else:
-            self._transport.writelines([_STATUS_LINES[status] + common_headers + reply.headers + ending, *chunks])
+            return
+        head, transport = _STATUS_LINES[status] + common_headers + reply.headers + ending, self._transport
+        if len(chunks) == 1 and is_frozen(chunks[0]) and not (self._encrypted or transport.get_write_buffer_size()):
+            body, sock = memoryview(chunks[0]), transport.get_extra_info("socket").fileno()
+            sent = 0
+            with suppress(OSError):  # the transport meets it too
+                sent = os.writev(sock, [head, body[:_COPIED_START]])
+            if sent == len(head) + _COPIED_START:
+                sent += send_pages(sock, body[_COPIED_START:])
+            head, chunks = head[sent:], [body[max(0, sent - len(head)) :]]
+        transport.writelines([head, *chunks])
 
     async def stream(self, reply: Reply, rest: Lending) -> None:
         try:

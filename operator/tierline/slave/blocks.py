@@ -6,7 +6,7 @@ from contextlib import suppress
 from msgspec import Struct
 
 from tierline.messages.master import BLOCK_SIZE, Version, block_size
-from tierline.store.loans import MAX_COPIED
+from tierline.store.loans import MAX_COPIED, Pages
 
 # Below this, the cost of a request or a mapping outweighs that of its bytes.
 PIECE = MAX_COPIED
@@ -15,7 +15,7 @@ READER_SHARE = 128 * 1024
 # The `dataset` of blocks that have no version yet. No Dataset can have this name, so a restart deletes them.
 DRAFTS = "/drafts"
 
-Buffer = bytearray | mmap.mmap
+Buffer = bytearray | Pages
 
 
 class BlockId(Struct, frozen=True, array_like=True, gc=False):
@@ -45,7 +45,7 @@ def allocate(size: int) -> Buffer:
     """A large buffer is a mapping of its own, so that freeing it returns the memory and leaves no hole in the heap."""
     if size >= PIECE:
         with suppress(OSError):  # the process has run out of mappings
-            mapping = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+            mapping = Pages(-1, size, flags=mmap.MAP_PRIVATE)
             with suppress(OSError, AttributeError):  # the system has no huge pages, which cost a fifth as much
                 mapping.madvise(mmap.MADV_HUGEPAGE)
             return mapping

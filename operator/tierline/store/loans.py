@@ -4,6 +4,7 @@ A stream may yield a `Loan` in place of a chunk. Its reader settles the loan at 
 The loan's length is then what was taken, and the stream goes on from there. So nothing is held for a slow client.
 """
 
+import mmap
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -13,6 +14,11 @@ from tierline.store.objects import Chunk
 
 # Up to this size, a hop to a thread costs more than it saves.
 MAX_COPIED = 256 * 1024
+
+
+class Pages(mmap.mmap):
+    # Once set, they are never written again, since sockets may refer to them for longer than Python does.
+    frozen = False
 
 
 class Sink(Protocol):

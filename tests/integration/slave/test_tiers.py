@@ -1,5 +1,6 @@
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 
@@ -23,12 +24,29 @@ from tests.support.clients import read
 from tests.support.origin import folder_dataset
 from tests.support.processes import eventually, tierline
 from tests.support.stack import Stack
+from tierline.messages import master
 from tierline.store.errors import InvalidArgument
 
 
 def resize(stack, **capacities):
     stack.configure(tiers={name: TIERS[name] | {"capacity": size} for name, size in capacities.items()})
     wait_for_room(stack)
+
+
+@pytest.mark.parametrize("size", [300 * KIB, MIB, 9 * MIB + 5])
+@pytest.mark.parametrize("receive_buffer", [4 * KIB, None])
+def test_a_reply_that_waits_in_its_socket_outlasts_its_blocks(stack, lake, size, receive_buffer):
+    """A socket refers to a memory tier's own pages, and buffers are used again."""
+    bucket, data, slave = add_dataset(stack, lake.dataset(maxStaleness="1h")), content(size), stack.slaves[0]
+    resize(stack, memory="32Mi")
+    lake.put("key", data)
+    lake.put("other", content(40 * MIB, seed=1))
+    assert load(slave, bucket, "key").copied == {"origin": size}
+    with closing(send_get(slave, bucket, "key", receive_buffer=receive_buffer)) as waiting:
+        reply = waiting.getresponse()
+        stack.master.call(master.EVICT, master.Evict([f"s3://{bucket}/"]))
+        assert len(read(slave.s3, bucket, "other")) == 40 * MIB
+        assert reply.read() == data
 
 
 @pytest.fixture

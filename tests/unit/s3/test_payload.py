@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import hashlib
+import random
 import zlib
 
 import pytest
@@ -83,6 +84,17 @@ CHUNKS = st.lists(st.binary(min_size=1, max_size=20) | st.just(b"\r\n0\r\n\r\n")
 @given(CHUNKS, st.integers(1, 40))
 def test_chunks_decode_however_they_arrive(chunks, piece):
     assert receive(*unsigned(chunks), piece) == (b"".join(chunks), None)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_large_and_small_chunks_are_summed_in_order(seed):
+    chance = random.Random(seed)
+    chunks = [chance.randbytes(chance.choice([1, 5000, 140_000, 900_000])) for _ in range(12)]
+    (headers, wire), whole = unsigned(chunks), b"".join(chunks)
+    assert receive(headers, wire, 256_000) == (whole, None)
+    at = wire.index(max(chunks, key=len)) + 100_000
+    data, error = receive(headers, wire[:at] + bytes([wire[at] ^ 1]) + wire[at + 1 :], 256_000)
+    assert (len(data) < len(whole), error) == (True, "BadDigest")
 
 
 @given(CHUNKS.filter(bool), st.data())

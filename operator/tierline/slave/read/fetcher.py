@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from tierline.messages import master, slave
 from tierline.runtime.daemon import Daemon
 from tierline.runtime.tasks import Tasks
-from tierline.slave.blocks import BlockId, allocate
+from tierline.slave.blocks import BlockId
 from tierline.slave.dataset import Dataset
 from tierline.slave.metadata_lease import MetadataLease
 from tierline.slave.orders import Orders
@@ -183,13 +183,13 @@ class Fetcher:
                 spool = await self._fill_spool(context, fetch, spool_tier)
                 whole = await self._transit.reserve(JOIN_LANE if fetch.is_full else lane, fetch.block.size)
                 self._transit.release(*held)
-                held, buffer = whole, allocate(fetch.block.size)
+                held, buffer = whole, self._transit.allocate(fetch.block.size)
                 fetch.filled = await spool.copy_to(buffer, fetch.first)
                 fetch.buffer, fetch.spool = buffer, None
                 fetch.changed.send()
                 spool.discard()
             elif not fetch.filled and not await self._fill_from_tier(fetch):
-                fetch.buffer = allocate(fetch.block.size)
+                fetch.buffer = self._transit.allocate(fetch.block.size)
             await self._fill(context, fetch)
             fetch.advance(Stage.FILLED)
             lingers = not await self._keep(context, fetch)

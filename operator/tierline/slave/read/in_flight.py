@@ -10,12 +10,14 @@ from collections import Counter, deque
 from contextlib import suppress
 from enum import Enum, auto
 
+from tierline.messages.master import BLOCK_SIZE
 from tierline.runtime.tasks import Signal
 from tierline.slave.blocks import PIECE, READER_SHARE, BlockId, Buffer
 from tierline.slave.read.opening import Opening
+from tierline.slave.read.spare_buffers import SpareBuffers
 from tierline.slave.read.spool import Spool
 from tierline.slave.tiers.base import BlockLost
-from tierline.slave.traffic import ORIGIN, Source
+from tierline.slave.traffic import ORIGIN, PEER, Source
 from tierline.store import Chunk, StoreError
 from tierline.store.loans import MAX_COPIED, Loan, MemoryLoan
 
@@ -35,6 +37,7 @@ PATIENCE = 0.1
 LINGER = 5.0
 # And this long, even then, for a reader that is still on its way to it.
 GRACE = 0.25
+_LINGERING_FROM_PEERS = 16
 
 
 class Stage(Enum):
@@ -152,6 +155,7 @@ class Transit:
         self._lanes: Counter[str] = Counter()
         self._waiting: dict[str, deque[tuple[int, asyncio.Future[str]]]] = {}
         self._lingering: dict[Fetch, None] = {}
+        self._buffers = SpareBuffers()
 
     @property
     def spare(self) -> int:
@@ -175,7 +179,17 @@ class Transit:
             return False
         self._lanes[lane] += weight(size)
         self.used += weight(size)
+        self._buffers.trim(self.memory - self.used + weight(size))
         return True
+
+    def allocate(self, size: int) -> Buffer:
+        """For a block that has its reservation."""
+        if size == BLOCK_SIZE and not self._buffers and len(self._lingering) > _LINGERING_FROM_PEERS:
+            # A peer gives it again for about the cost of fresh memory.
+            idle = next((one for one in self._lingering if one.source == PEER and not one.readers), None)
+            if idle:
+                self.end(idle)
+        return self._buffers.take(size)
 
     async def reserve(self, lane: str, size: int, may_spool: bool = False) -> tuple[str, int]:
         """The lane that had room first, and the size to release there. In `PIECE_LANE` that is only a piece's."""
@@ -221,6 +235,8 @@ class Transit:
             self.used -= weight(fetch.block.size)
         if fetch.spool:
             fetch.spool.discard()
+        if fetch.buffer is not None:
+            self._buffers.give_back(fetch.buffer)
         fetch.buffer = fetch.spool = None
         fetch.advance(Stage.OVER)
 
@@ -228,6 +244,8 @@ class Transit:
         too_old = time.monotonic() - LINGER
         for fetch in [fetch for fetch in self._lingering if fetch.settled_at < too_old and not fetch.readers]:
             self.end(fetch)
+        if not self.fetches:
+            self._buffers.trim(0)
         self._admit()
 
     def _admit(self) -> None:

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from tierline.slave.tiers.block_file import BlockFile, Damaged
 from tierline.store.loans import Loan, Sink
 
-# It stays in a core's own cache from the read to the checksum.
-_PIECE = 512 * 1024
+# It stays in the processor's cache from the read to the checksum.
+_PIECE = 1024 * 1024
 
 
 class _Scratch(threading.local):

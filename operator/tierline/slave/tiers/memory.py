@@ -1,6 +1,5 @@
 """A tier in the slave's own memory. Replies are views of its blocks, which stay valid after an eviction."""
 
-import mmap
 from weakref import WeakValueDictionary
 
 from tierline.api.tier import CacheTierSpec
@@ -8,7 +7,7 @@ from tierline.messages.master import BLOCK_SIZE
 from tierline.slave.blocks import BlockId, Buffer
 from tierline.slave.tiers.base import Block, BlockLost, Keeper, Tier
 from tierline.store import Chunk
-from tierline.store.loans import MAX_COPIED, Lending, MemoryLoan
+from tierline.store.loans import MAX_COPIED, Lending, MemoryLoan, Pages
 
 # Evicted blocks that replies still hold count against the capacity, but for these few: otherwise each block that is
 # evicted in the middle of a read would push out a second one.
@@ -22,7 +21,7 @@ class MemoryBlock(Block):
 class MemoryTier(Tier[MemoryBlock]):
     def __init__(self, name: str, spec: CacheTierSpec, keeper: Keeper) -> None:
         super().__init__(name, spec, keeper)
-        self._lingering: WeakValueDictionary[int, mmap.mmap] = WeakValueDictionary()
+        self._lingering: WeakValueDictionary[int, Pages] = WeakValueDictionary()
 
     def read_now(self, block: BlockId, kept: MemoryBlock, start: int, stop: int) -> Chunk:
         return memoryview(kept.data)[start:stop]
@@ -52,8 +51,10 @@ class MemoryTier(Tier[MemoryBlock]):
 
     async def _write(self, block: BlockId, data: Buffer) -> MemoryBlock:
         self._lingering.pop(id(data), None)
+        if isinstance(data, Pages):
+            data.frozen = True
         return MemoryBlock(data)
 
     def _erase(self, block: BlockId, kept: MemoryBlock) -> None:
-        if isinstance(kept.data, mmap.mmap):
+        if isinstance(kept.data, Pages):
             self._lingering[id(kept.data)] = kept.data

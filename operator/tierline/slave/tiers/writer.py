@@ -3,8 +3,10 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from typing import TypeVar
+
+from tierline.bulk_threads import bulk_threads
 
 Result = TypeVar("Result")
 
@@ -15,8 +17,8 @@ class Writer:
     """Changes begin in the order in which they are given, so a file is gone before its room is used again."""
 
     def __init__(self, name: str) -> None:
-        self._thread = ThreadPoolExecutor(1, f"{name}-change")
-        self._helpers = ThreadPoolExecutor(_SIDE_BY_SIDE, f"{name}-write")
+        self._thread = bulk_threads(1, f"{name}-change")
+        self._helpers = bulk_threads(_SIDE_BY_SIDE, f"{name}-write")
         self._overlapping: deque[Future[None]] = deque()
 
     def submit(self, change: Callable[[], Result], alone: bool = True) -> Future[Result]:
