@@ -43,11 +43,11 @@ class Client:
         with self._connect() as connection:
             return self._send(connection, "GET", f"/{self._prefix}{key}", _range(span)).read()
 
-    def write(self, keys: list[str], content: Content) -> None:
+    def write(self, keys: list[str], content: Content, connections: int = 8) -> None:
         def put(connection: HTTPConnection, key: str) -> None:
             self._send(connection, "PUT", f"/{self._prefix}{key}", body=bytes(content(key))).read()
 
-        self._each(put, keys, 8)
+        self._each(put, keys, connections)
 
     def read(self, keys: list[str], content: Content, connections: int = 1) -> float:
         """Seconds."""

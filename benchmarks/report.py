@@ -43,3 +43,12 @@ def report(name: str, rows: list[Row]) -> None:
     console.print(table)
     RESULTS.mkdir(parents=True, exist_ok=True)
     (RESULTS / f"{name}.json").write_text(json.dumps([asdict(row) for row in rows], indent=1))
+
+
+def print_table(corner: str, table: dict[str, dict[str, float]]) -> None:
+    """As Markdown. It is given by row, and then by column."""
+    columns = list(dict.fromkeys(column for row in table.values() for column in row))
+    print(f"| {corner} | {' | '.join(columns)} |\n{'|---' * (len(columns) + 1)}|")
+    for name, row in table.items():
+        cells = (f"{row[one]:,.{0 if row[one] >= 20 else 1}f}" if one in row else "" for one in columns)
+        print(f"| {name} | {' | '.join(cells)} |")

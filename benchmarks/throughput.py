@@ -1,8 +1,9 @@
-"""Bytes for each CPU second of all the daemons, beside an nginx slice cache: cold, warm, and from a peer.
+"""Bytes for each CPU second of all the daemons, beside an nginx slice cache and JuiceFS: cold, warm, and from a peer.
 
 The origin is nginx over TLS, whose own CPU is not counted. Eight clients read whole objects by presigned URL and check
-each one's CRC. Tierline is a master and two slaves with a disk tier each, and `maxStaleness` is an hour. Its rival is
-two nginx, the second of which reads from the first over TLS. Rounds take turns, with new keys, and the median counts.
+each one's CRC. Tierline is a master and two slaves with a disk tier each, and `maxStaleness` is an hour. Of the two
+nginx, the second reads from the first over TLS. JuiceFS's gateway has no peers, and reads the same origin once the data
+is there in its format. Rounds take turns, with new keys, and the median counts.
 """
 
 import argparse
@@ -24,11 +25,15 @@ from urllib.parse import urlsplit
 
 import psutil
 from awscrt.checksums import crc32c
+from botocore.exceptions import BotoCoreError, ClientError
 
+from benchmarks.peers import juicefs
 from benchmarks.read_servers import Nginx
 from benchmarks.report import Row, report
+from tests.support.clients import NO_RETRIES, s3_client
 from tests.support.identity import certificate
 from tests.support.processes import eventually, free_port
+from tests.support.serve import KEY_ID, SECRET
 from tests.support.stack import Stack
 from tierline.messages import master
 from tierline.slave.read.in_flight import USUAL_MEMORY
@@ -59,6 +64,8 @@ _PROXY = """proxy_pass https://below; proxy_http_version 1.1; proxy_set_header C
   proxy_ssl_protocols TLSv1.3; proxy_buffer_size 64k; proxy_buffers 16 64k; proxy_max_temp_file_size 0;"""
 _SLICES = """slice 1m; proxy_set_header Range $slice_range;
   proxy_cache slices; proxy_cache_key $uri$slice_range; proxy_cache_valid 200 206 1h;"""
+# JuiceFS's gateway stores its settings there.
+_TAKES_WRITES = "dav_methods PUT DELETE; create_full_put_path on;"
 
 
 class Cache(NamedTuple):
@@ -69,6 +76,9 @@ class Cache(NamedTuple):
     # Returns once the first node has stored that many bytes, and the second could find them.
     settle: Callable[[int], object]
     empty: Callable[[], object]
+    # Takes a folder of the origin, before it is read.
+    prepare: Callable[[Path], object] = lambda _: None
+    paths: tuple[str, ...] = PATHS
 
 
 class Cost(NamedTuple):
@@ -127,6 +137,37 @@ def start_tierline(exits: ExitStack, folder: Path, origin: int, ca: str, medium:
     )
 
 
+def start_juicefs(exits: ExitStack, folder: Path, origin: int) -> Cache:
+    juicefs.JuiceFS.install()
+    volume, address, cache = f"sqlite3://{folder}/meta.db", f"127.0.0.1:{free_port()}", folder / "juicefs-cache"
+    juicefs.run("format", "--storage", "file", "--bucket", f"{folder}/root/juicefs/", volume, "data")
+    options = ["--storage", "minio", "--bucket", f"https://127.0.0.1:{origin}/juicefs", "--cache-dir", cache]
+    gateway = juicefs.gateway([*options, "--free-space-ratio", "0.01"], volume, address, folder / "juicefs.log")
+    gateway.env |= {"SSL_CERT_FILE": str(folder / "tls.crt"), "AWS_REGION": "us-east-1"}
+    signer = s3_client(f"http://{address}", KEY_ID, SECRET, signature_version="s3v4", **NO_RETRIES)
+    exits.enter_context(gateway)
+    eventually(lambda: gateway.wait_ready() and signer.list_buckets(), timeout=20, retry=(BotoCoreError, ClientError))
+
+    def blocks() -> list[Path]:
+        return [path for path in cache.glob("*/raw/chunks/*/*/*") if path.suffix != ".tmp"]
+
+    def settle(_: int) -> None:
+        """It skips blocks that come faster than it can store them, and its warm reads then fetch those."""
+        before = -1
+        while before != (before := len(blocks())):
+            time.sleep(0.25)
+
+    return Cache(
+        "JuiceFS",
+        [gateway.pid],
+        lambda _, key: signer.generate_presigned_url("get_object", {"Bucket": "data", "Key": key}),
+        settle,
+        lambda: [path.unlink() for path in blocks()],
+        lambda source: juicefs.run("sync", "--inplace", f"{source}/", f"jfs://VOLUME/{source.name}/", VOLUME=volume),
+        PATHS[:2],
+    )
+
+
 def thread_seconds(pids: list[int]) -> dict[Path, float]:
     tasks = [task for pid in pids for task in Path(f"/proc/{pid}/task").iterdir()]
     return {task: int((task / "schedstat").read_text().split()[0]) / 1e9 for task in tasks}
@@ -156,26 +197,33 @@ def measure(cache: Cache, path: str, keys: list[str], data: bytes) -> Cost:
 
 
 def compare(caches: list[Cache], root: Path, kind: str, size: int, count: int, rounds: int) -> list[Row]:
+    """The first cache is Tierline."""
     data, costs = random.Random(size).randbytes(size), defaultdict(list)
     (root / kind).write_bytes(data)
     for number in range(rounds + 1):  # the first opens connections, and does not count
         print(f"Round {number} of {kind} objects...", flush=True)
-        keys = [f"{kind}-{number}-{index:05}" for index in range(count)]
+        (folder := root / f"{kind}-{number}").mkdir()
+        keys = [f"{folder.name}/{index:05}" for index in range(count)]
         for key in keys:
             os.link(root / kind, root / key)
         for cache in caches[:: 1 if number % 2 else -1]:
-            for path in PATHS:
+            cache.prepare(folder)
+            for path in cache.paths:
                 costs[cache.name, path].append(measure(cache, path, keys, data))
             cache.empty()
     rows, total, label = [], count * size / MIB, f"{size // MIB} MiB" if size >= MIB else f"{size // 1000} KB"
-    for path, target in zip(PATHS, TARGETS[kind], strict=True):
-        ours, theirs = (Cost(*map(median, zip(*costs[name, path][1:], strict=True))) for name in ("Tierline", "nginx"))
-        detail = (
-            f"{total / ours.cpu:,.0f} against {total / theirs.cpu:,.0f} MiB a CPU second; "
-            f"{total / ours.wall:,.0f} against {total / theirs.wall:,.0f} MiB/s; "
-            f"{ours.thread / ours.cpu:.0%} in the busiest thread"
-        )
-        rows.append(Row(f"{label} objects, {path}, over nginx", theirs.cpu / ours.cpu, "x", (">=", target), detail))
+    medians = {name: Cost(*map(median, zip(*found[1:], strict=True))) for name, found in costs.items()}
+    medians = {name: Cost(*map(median, zip(*found[1:], strict=True))) for name, found in costs.items()}
+    for rival in caches[1:]:
+        for path, target in zip(rival.paths, TARGETS[kind], strict=False):
+            ours, theirs = medians[caches[0].name, path], medians[rival.name, path]
+            detail = (
+                f"{total / ours.cpu:,.0f} against {total / theirs.cpu:,.0f} MiB a CPU second; "
+                f"{total / ours.wall:,.0f} against {total / theirs.wall:,.0f} MiB/s; "
+                f"{ours.thread / ours.cpu:.0%} in the busiest thread"
+            )
+            goal = ">=", target if rival.name == "nginx" else 1
+            rows.append(Row(f"{label} objects, {path}, over {rival.name}", theirs.cpu / ours.cpu, "x", goal, detail))
     return rows
 
 
@@ -186,6 +234,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=96, help="MiB in each of the eight large objects")
     parser.add_argument("--count", type=int, default=600, help="of the small objects")
     parser.add_argument("--medium", choices=["SSD", "Memory"], default="SSD", help="of the slaves' tier")
+    parser.add_argument("--no-juicefs", action="store_true")
     options = parser.parse_args()
     shapes = {"large": (options.size * MIB, CLIENTS), "small": (100_000, options.count)}
     with ExitStack() as exits:
@@ -193,8 +242,9 @@ def main() -> None:
         exits.callback(shutil.rmtree, folder)
         (root := folder / "root" / "data").mkdir(parents=True)
         ca = certificate(folder, "tls", "-addext", "subjectAltName=IP:127.0.0.1")
-        _, _, origin = start_nginx(exits, folder / "origin", f"root {root.parent};")
+        _, _, origin = start_nginx(exits, folder / "origin", f"root {root.parent}; {_TAKES_WRITES}")
         caches = [start_tierline(exits, folder, origin, ca, options.medium), start_rival(exits, folder, origin)]
+        caches += [] if options.no_juicefs else [start_juicefs(exits, folder, origin)]
         kinds = [options.only] if options.only else shapes
         rows = [row for kind in kinds for row in compare(caches, root, kind, *shapes[kind], options.rounds)]
     report("throughput", rows)

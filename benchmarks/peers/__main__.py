@@ -24,6 +24,7 @@ from benchmarks.peers.alluxio import Alluxio
 from benchmarks.peers.juicefs import JuiceFS
 from benchmarks.peers.link import cloud_link
 from benchmarks.peers.system import System, Tierline
+from benchmarks.report import print_table
 from tests.support.origin import KEY_ID, SECRET, S3Server
 
 SYSTEMS = {kind.__name__.lower(): kind for kind in (Tierline, Alluxio, JuiceFS)}
@@ -31,7 +32,7 @@ SYSTEMS = {kind.__name__.lower(): kind for kind in (Tierline, Alluxio, JuiceFS)}
 Table = dict[str, dict[str, float]]
 
 
-def compare(folder: Path, kinds: list[type[System]]) -> Table:
+def compare(folder: Path, kinds: list[type[System]], with_cold: bool) -> Table:
     table: Table = defaultdict(dict)
 
     def note(column: str, rows: measures.Rows) -> None:
@@ -42,28 +43,23 @@ def compare(folder: Path, kinds: list[type[System]]) -> Table:
     with S3Server(folder) as origin, cloud_link(origin.port) as link:
         origin.client.create_bucket(Bucket="lake")
         origin.client.put_object(Bucket="lake", Key="data/ready", Body=b"ready")
-        Client(origin.url, "/lake", (KEY_ID, SECRET), "data/").write(data.ALL, data.content)
+        Client(origin.url, "/lake", (KEY_ID, SECRET), "data/").write(data.WARM + data.COLD * with_cold, data.content)
         os.sync()
-        note("The origin", measures.cold(Client(link.address(), "/lake", (KEY_ID, SECRET), "data/"), link))
+        if with_cold:
+            note("The origin", measures.cold(Client(link.address(), "/lake", (KEY_ID, SECRET), "data/"), link))
         for kind in kinds:
             with ExitStack() as exits:
                 system = kind(folder / kind.__name__, origin, link.address(), exits)
-                note(kind.__name__, measures.everything(system, link))
+                note(kind.__name__, measures.everything(system, link, with_cold))
     return table
-
-
-def show(table: Table) -> None:
-    columns = list(dict.fromkeys(column for row in table.values() for column in row))
-    print(f"| Measure | {' | '.join(columns)} |\n{'|---' * (len(columns) + 1)}|")
-    for name, row in table.items():
-        cells = (f"{row[one]:,.{0 if row[one] >= 20 else 1}f}" if one in row else "" for one in columns)
-        print(f"| {name} | {' | '.join(cells)} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
-    kinds = [SYSTEMS[name] for name in parser.parse_args().only]
+    parser.add_argument("--no-cold", action="store_true", help="leave out the slow rows")
+    options = parser.parse_args()
+    kinds = [SYSTEMS[name] for name in options.only]
     if os.getpid() != 1:
         for kind in kinds:
             kind.install()
@@ -77,7 +73,7 @@ def main() -> None:
     socket.sethostname("localhost")
     with tempfile.TemporaryDirectory(prefix="peers-") as folder:
         os.environ["HOME"] = os.environ["TMPDIR"] = folder
-        show(compare(Path(folder), kinds))
+        print_table("Measure", compare(Path(folder), kinds, not options.no_cold))
 
 
 if __name__ == "__main__":

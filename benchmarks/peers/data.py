@@ -11,7 +11,7 @@ SMALL = [f"small/{number:05}" for number in range(5000)]
 # Each round has its own, so that they are cold.
 COLD_LARGE = [f"cold-large/{turn}" for turn in range(ROUNDS)]
 COLD_SMALL = [[f"cold-small/{turn}/{number:03}" for number in range(400)] for turn in range(ROUNDS)]
-ALL = [*LARGE, *SMALL, *COLD_LARGE, *(key for keys in COLD_SMALL for key in keys)]
+WARM, COLD = [*LARGE, *SMALL], [*COLD_LARGE, *(key for keys in COLD_SMALL for key in keys)]
 
 
 @cache

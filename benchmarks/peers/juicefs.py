@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 from benchmarks.client import Client
 from benchmarks.peers.system import BUILD, MOUNT_SECONDS, System
@@ -13,6 +14,23 @@ from tests.support.serve import KEY_ID, SECRET
 
 _HOME = BUILD / "juicefs"
 _COMMAND = [_HOME / "bin/juicefs", "--no-agent"]
+
+
+def run(*arguments: object, **env: str) -> None:
+    done = subprocess.run([*_COMMAND, *arguments], env=os.environ | env, capture_output=True)
+    assert not done.returncode, done.stderr[-2000:]
+
+
+def gateway(options: list, volume: str, address: str, log: Path) -> Process:
+    # --no-banner also turns off MinIO's check for updates.
+    command = [*_COMMAND, "gateway", "--no-banner", *_common_options(), *options, volume, address]
+    env = {"MINIO_ROOT_USER": KEY_ID, "MINIO_ROOT_PASSWORD": SECRET, "MINIO_UPDATE": "off", "MINIO_BROWSER": "off"}
+    return Process(command, log, env=env | {"MINIO_ACCESS_KEY": KEY_ID, "MINIO_SECRET_KEY": SECRET})
+
+
+def _common_options() -> list[str]:
+    options = ["--no-usage-report", "--no-bgjob", "--backup-meta", "0", "--metrics", f"127.0.0.1:{free_port()}"]
+    return options + [f"--{name}-cache=600s" for name in ("attr", "entry", "dir-entry", "open")]
 
 
 class JuiceFS(System):
@@ -28,27 +46,18 @@ class JuiceFS(System):
         keys = ["--access-key", origin.KEY_ID, "--secret-key", origin.SECRET]
         self.origin.client.create_bucket(Bucket="chunks")
         source = f"minio://{origin.KEY_ID}:{origin.SECRET}@127.0.0.1:{self.origin.port}/lake/data/"
-        for step in (
-            ["format", "--storage", "minio", "--bucket", f"{self.origin.url}/chunks", *keys, self._volume, "data"],
-            ["sync", "--no-https", "--inplace", source, "jfs://VOLUME/"],
-        ):
-            done = subprocess.run([*_COMMAND, *step], env=os.environ | {"VOLUME": self._volume}, capture_output=True)
-            assert not done.returncode, done.stderr[-2000:]
+        run("format", "--storage", "minio", "--bucket", f"{self.origin.url}/chunks", *keys, self._volume, "data")
+        run("sync", "--no-https", "--inplace", source, "jfs://VOLUME/", VOLUME=self._volume)
 
     def start(self) -> Client:
         address = f"127.0.0.1:{free_port()}"
-        # --no-banner also turns off MinIO's check for updates.
-        command = [*_COMMAND, "gateway", "--no-banner", *self._options(), self._volume, address]
-        env = {"MINIO_ROOT_USER": KEY_ID, "MINIO_ROOT_PASSWORD": SECRET, "MINIO_UPDATE": "off", "MINIO_BROWSER": "off"}
-        self.run(Process(command, self.folder / "gateway.log", env=env))
+        self.run(gateway(self._options(), self._volume, address, self.folder / "gateway.log"))
         return Client(f"http://{address}", "/data")
 
     def mount(self) -> Mounted:
         self.processes[0].kill()
-        command = [*_COMMAND, "mount", "-f", *self._options(), self._volume, self.point]
+        command = [*_COMMAND, "mount", "-f", *_common_options(), *self._options(), self._volume, self.point]
         return Mounted(command, self.point, {}, MOUNT_SECONDS)
 
     def _options(self) -> list:
-        options = ["--no-usage-report", "--no-bgjob", "--backup-meta", "0", "--bucket", f"{self.link}/chunks"]
-        options += ["--cache-dir", self.ram, "--cache-size", "2G", "--metrics", f"127.0.0.1:{free_port()}"]
-        return options + [f"--{name}-cache=600s" for name in ("attr", "entry", "dir-entry", "open")]
+        return ["--bucket", f"{self.link}/chunks", "--cache-dir", self.ram, "--cache-size", "2G"]

@@ -47,7 +47,7 @@ _WARM_LOADS = {
 }
 
 
-def everything(system: System, link: CloudLink) -> Rows:
+def everything(system: System, link: CloudLink, with_cold: bool) -> Rows:
     def serves() -> bool:
         return all(process.wait_ready() for process in system.processes) and client.get("ready") == b"ready"
 
@@ -67,11 +67,12 @@ def everything(system: System, link: CloudLink) -> Rows:
     # This also warms the code that reads cold.
     client.list_folder("small", SMALL)
     eventually(is_filled, timeout=400, retry=())
-    yield from cold(client, link)
+    if with_cold:
+        yield from cold(client, link)
     system.after_filling()
     eventually(serves, timeout=400, retry=(AssertionError, OSError, HTTPException))
     yield from _warm(system, client, link)
-    yield "Memory with 1,629 MiB cached, MiB", system.memory()
+    yield "Memory with all of it cached, MiB", system.memory()
     with system.mount() as mounted:
         yield from _files(mounted.folder, system.warm_up, link)
 
