@@ -54,7 +54,7 @@ test-spark: machine $(VENV) ## Spark on a new cluster, and its times; not part o
 test-kueue: machine $(VENV) ## Queued Jobs with real Kueue, on a new cluster; not part of make test, for its build
 	$(ON_NEW_CLUSTER) pytest tests/kueue -v
 
-bench: $(VENV) packages ## Bytes for each CPU second beside nginx: cold, warm and from a peer
+bench: $(VENV) packages ## Bytes for each CPU second beside nginx and JuiceFS: cold, warm and from a peer
 	python -m benchmarks.throughput
 
 cluster: machine $(VENV) ## A kind cluster with three workers in two racks, and our images on it
