@@ -367,10 +367,9 @@ def test_requests_that_a_dead_server_took_are_answered_and_no_change_is_repeated
     relay.rule = lambda request: unanswered if call_of(request) == "Remove" or request.key.endswith("/read") else None
     with ThreadPoolExecutor(2) as threads:
         try:
-            reading, deleting = (
-                threads.submit((folder / "read").read_bytes),
-                threads.submit((folder / "deleted").unlink),
-            )
+            reading = threads.submit((folder / "read").read_bytes)
+            eventually(lambda: taken, interval=0.01)  # a delete locks the folder against look-ups
+            deleting = threads.submit((folder / "deleted").unlink)
             eventually(lambda: len(taken) == 2, interval=0.01)
             relay.rule = None
             place.put("deleted", b"later")
