@@ -259,7 +259,9 @@ def test_nothing_is_published_under_a_lock_that_was_lost(place, relay, relayed):
 
 def test_a_log_is_not_fetched_again_nor_uploaded_for_each_child(place, relay, relayed):
     def note(request):
-        if request.key.endswith("/log"):
+        # A mount sends this by the clock, for any file that it finds open twice running.
+        is_reminder = request.method == "HEAD" and request.header("x-tierline-open")
+        if request.key.endswith("/log") and not is_reminder:
             seen.append(request.method)
 
     seen, relay.rule = [], note

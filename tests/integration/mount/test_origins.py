@@ -56,6 +56,11 @@ def watched(s3_server, vault, tmp_path_factory):
             yield serve, lake
 
 
+def for_readers(lake):
+    """The origin's requests, less those with which the pool tries its own prefix in the background after it starts."""
+    return [target for _, target in lake.link.requests if "pooled" not in target]
+
+
 def test_an_open_asks_the_origin_once_and_a_read_never(watched, tmp_path):
     def read(name):
         descriptor = os.open(mount / name, os.O_RDONLY)
@@ -72,7 +77,7 @@ def test_an_open_asks_the_origin_once_and_a_read_never(watched, tmp_path):
             time.sleep(pause)
             lake.link.requests.clear()
             assert {name: read(name) for name in sizes} == sizes
-            assert len(lake.link.requests) == len(sizes)
+            assert len(for_readers(lake)) == len(sizes)
 
 
 def test_a_warm_epoch_within_max_staleness_asks_the_origin_nothing(watched, tmp_path):
@@ -83,7 +88,7 @@ def test_a_warm_epoch_within_max_staleness_asks_the_origin_nothing(watched, tmp_
         for _ in range(2):
             lake.link.requests.clear()
             assert [(mount / name).read_text() for name in names] == names
-        assert not lake.link.requests
+        assert not for_readers(lake)
 
 
 def test_a_read_only_file_system_is_not_asked_for_modes_within_max_staleness(serve, origins, tmp_path):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.integration.slave.helpers import MIB, add_dataset, content, holders, send_get, value
+from tests.integration.slave.helpers import MIB, add_dataset, content, holders, outlast_drift, send_get, value
 from tests.support.processes import eventually
 
 UNCHECKED = {"x-tierline-unchecked": "1"}
@@ -64,6 +64,7 @@ def test_an_open_version_outlives_an_overwrite_on_any_node_and_leaves_the_new_on
 
     if through_tierline:
         third.s3.put_object(Bucket=bucket, Key="key", Body=new)
+        outlast_drift()  # the writer believes only an answer that was surely asked for after its write
     else:
         lake.put("key", new)
     assert value(first.s3, bucket, "key") == new
