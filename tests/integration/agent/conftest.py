@@ -77,3 +77,4 @@ class Site:
 def site(processes):
     yield Site(processes)
     processes.relay.rule = None
+    processes.pool.wait_flushed()  # or a later test would see the flushes that this one held back

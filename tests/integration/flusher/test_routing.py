@@ -31,6 +31,13 @@ def attach(pool, clients, **datasets):
         eventually(lambda client=client: set(datasets) <= {one["Name"] for one in client.list_buckets()["Buckets"]})
 
 
+def wait_for_shards_to_blame_n2(pool):
+    """Each shard takes up a configuration in its own time."""
+    eventually(
+        lambda: ["the cache-slave on n2" in str(one.notes) for one in pool.summary().reports.values()] == [True] * 2
+    )
+
+
 def keys(client, bucket, **options):
     page = client.list_objects_v2(Bucket=bucket, **options)
     return [one["Key"] for one in page.get("Contents", [])] + [one["Prefix"] for one in page.get("CommonPrefixes", [])]
@@ -102,7 +109,9 @@ def test_a_pool_buffers_only_once_every_slave_routes_to_it_and_a_stale_one_refus
     before = pool.stack.config_file.read_text()
     pool.feeds.hold(slave)
     pool.configure({"out": lake.dataset(**POOLED)})
-    eventually(lambda: "the cache-slave on n2" in str(pool.summary().notes))
+    wait_for_shards_to_blame_n2(pool)
+    # A note names only one of the slaves that lag.
+    eventually(lambda: "out" in pool.stack.slaves[0].call(ROUTES, Tally()).pooled)
     current.put_object(Bucket="out", Key="key", Body=b"through")
     assert lake.get("key") == b"through"
 
@@ -201,7 +210,7 @@ def test_a_write_stays_with_its_prefix_though_a_slave_or_the_shards_have_the_old
     pool.feeds.hold(pool.stack.slaves[1])
     pool.apply({"out": lake.dataset("new/", **POOLED)})
     pool.wait_applied()
-    eventually(lambda: "the cache-slave on n2" in str(pool.summary().notes))
+    wait_for_shards_to_blame_n2(pool)
     assert code_of(lambda: late.put_object(Bucket="out", Key="late", Body=b".")) == "SlowDown"
 
     pool.feeds.catch_up()
