@@ -4,7 +4,7 @@ import os
 import shutil
 import stat
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 from tierline.origin.files.drafts import DRAFTS
 from tierline.origin.files.folders import MADE, Folders
@@ -26,6 +26,8 @@ from tierline.store import StoreError
 _DAY = 24 * 3600
 _KEPT_FOR = {DRAFTS: _DAY, UPLOADS: 7 * _DAY}
 _ORPHANS_KEPT_FOR = 7 * _DAY
+# Of a folder that keeps changing. None is made under the lock, which holds up every writer.
+_SCANS = 5
 # Its time is that of the last pass over the records. It is first made once all old ones have been moved.
 _TIDIED = "tidied"
 
@@ -79,12 +81,15 @@ def _move_record(tree: Tree, folders: Folders, folder: Folder, name: str) -> Non
 def _drop_orphans(tree: Tree, folders: Folders, folder: Folder) -> None:
     """Remove the records of what was deleted from outside."""
     with tree.private(*mirror_of(folder.names)) as mirror:
-        orphans, children = _compare(folder, mirror)
-        if orphans:
-            # A rename of ours may have been under way, which makes a record look orphaned.
-            with folders.locked(None):
-                for orphan in _compare(folder, mirror)[0]:
-                    _remove_if_older(mirror, orphan, _ORPHANS_KEPT_FOR)
+        for _ in range(_SCANS):
+            # Tierline's own renames must not make a record look orphaned, and they move the folder's time.
+            before = os.fstat(folder.fd).st_ctime_ns
+            orphans, children = _compare(folder, mirror)
+            with folders.locked(None) if orphans else nullcontext():
+                if not orphans or os.fstat(folder.fd).st_ctime_ns == before:
+                    for orphan in orphans:
+                        _remove_if_older(mirror, orphan, _ORPHANS_KEPT_FOR)
+                    break
     for name in children:
         with suppress(OSError), closing_fd(open_child(folder.fd, name)) as child:
             _drop_orphans(tree, folders, Folder(child, (*folder.names, name)))
