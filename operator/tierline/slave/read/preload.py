@@ -2,11 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Iterator
-from contextlib import nullcontext
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, nullcontext
+from weakref import WeakValueDictionary
 
 from tierline.messages import slave
 from tierline.messages.master import BLOCK_SIZE, block_count
+from tierline.runtime.tasks import Signal
 from tierline.slave.blocks import BlockId
 from tierline.slave.dataset import Dataset
 from tierline.slave.read.fetcher import FetchContext, Fetcher
@@ -16,9 +18,32 @@ from tierline.store.errors import InvalidArgument
 
 # Blocks under way for one call. Small ones cost a round trip more than they cost bandwidth.
 PARALLEL_LARGE, PARALLEL_SMALL = 4, 16
+# Of an origin's memory. The rest is left to clients.
 WARM_SHARE = 2 / 3
+# So that small blocks do not open hundreds of connections.
+_LEAST_CHARGE = BLOCK_SIZE // 4
 # How long each block gives way to clients that are waiting for an origin.
 COURTESY = 1.0
+
+
+class _Budget:
+    """A semaphore of bytes."""
+
+    def __init__(self, size: int) -> None:
+        self._free, self._queue, self._freed = size, asyncio.Lock(), Signal()
+
+    @asynccontextmanager
+    async def taking(self, size: int) -> AsyncIterator[None]:
+        size = max(size, _LEAST_CHARGE)
+        async with self._queue:
+            while self._free < size:
+                await self._freed.wait()
+        self._free -= size
+        try:
+            yield
+        finally:
+            self._free += size
+            self._freed.send()
 
 
 class Preloader:
@@ -26,9 +51,9 @@ class Preloader:
         self._tiers, self._transit, self._fetcher = tiers, transit, fetcher
         # All calls with a limited rate share it.
         self._next_turn = 0.0
-        # For all warm-ups, by whether their blocks are small. The rest of an origin's memory is left to clients.
-        most = round(WARM_SHARE * transit.lane_memory / BLOCK_SIZE)
-        self._warming = {False: asyncio.Semaphore(most), True: asyncio.Semaphore(4 * most)}
+        self._warm_memory = round(WARM_SHARE * transit.lane_memory)
+        # By Dataset, so that a stalled origin stops no other.
+        self._budgets: WeakValueDictionary[str, _Budget] = WeakValueDictionary()
 
     async def load(self, dataset: Dataset, request: slave.Fetch) -> slave.Fetched:
         if request.tier and request.tier not in self._tiers.named:
@@ -37,10 +62,11 @@ class Preloader:
             if any(not 0 <= index < block_count(wanted.info.size) for index in wanted.blocks or ()):
                 raise InvalidArgument(f"{wanted.info.key} has only {block_count(wanted.info.size)} blocks")
         result, began, work = slave.Fetched(), time.monotonic(), _blocks(dataset, request)
+        budget = self._budgets.setdefault(dataset.name, _Budget(self._warm_memory))
 
         async def worker() -> None:
             for context, block in work:
-                async with self._warming[small] if request.purpose == "warm" else nullcontext():
+                async with budget.taking(block.size) if request.purpose == "warm" else nullcontext():
                     if block.key not in result.failed:
                         await self._load(request, context, block, result)
 
