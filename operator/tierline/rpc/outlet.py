@@ -9,7 +9,7 @@ import time
 from concurrent.futures import Future
 
 from tierline.bulk_threads import bulk_threads
-from tierline.rpc.zero_copy import is_frozen, send_pages
+from tierline.rpc.zero_copy import Lender, send_pages
 from tierline.store.loans import Loan
 
 # A thread stays with a client only while it takes this many bytes a second. The loop waits for any other.
@@ -22,8 +22,8 @@ _senders = bulk_threads(THREADS, "send")
 class Outlet:
     """It takes over a non-blocking socket."""
 
-    def __init__(self, sock: socket.socket) -> None:
-        self.sock = sock
+    def __init__(self, sock: socket.socket, lender: Lender | None = None) -> None:
+        self.sock, self._lender = sock, lender
         # Whether the last `send` ended because the socket took no more.
         self.full = False
         # TLS does not say how far a write got, and must be given the same bytes again. They count as taken.
@@ -56,7 +56,8 @@ class Outlet:
                     file = file if count else None
                 else:
                     rest = data[done:]
-                    count = (is_frozen(rest) and send_pages(self.sock.fileno(), rest)) or self.sock.send(rest)
+                    lends = self._lender and self._lender.may_lend(rest)
+                    count = (lends and send_pages(self.sock.fileno(), rest)) or self.sock.send(rest)
             except BlockingIOError:
                 self._wait()
             else:

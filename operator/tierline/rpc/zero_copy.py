@@ -4,17 +4,35 @@ import ctypes
 import errno
 import os
 from contextlib import suppress
+from typing import ClassVar
+from weakref import WeakSet
 
 from tierline.rpc.pipes import return_pipe, take_pipe
 from tierline.store.loans import Pages
 
 # Less is cheaper to copy.
 LEAST = 256 * 1024
+MAX_LENDERS = 16
 _vmsplice = getattr(ctypes.CDLL(None, use_errno=True), "vmsplice", None)
 _Span = ctypes.c_size_t * 2
 
 
-def is_frozen(data: object) -> bool:
+class Lender:
+    """For one connection. Few may lend at once: a client that stops reading pins whole huge pages, even if evicted."""
+
+    _lending: ClassVar[WeakSet["Lender"]] = WeakSet()
+
+    def may_lend(self, data: object) -> bool:
+        if _is_frozen(data) and len(self._lending) < MAX_LENDERS:
+            self._lending.add(self)
+        return self in self._lending and _is_frozen(data)
+
+    def release(self) -> None:
+        """The client has read what it was sent."""
+        self._lending.discard(self)
+
+
+def _is_frozen(data: object) -> bool:
     if not (_vmsplice and isinstance(data, memoryview) and len(data) >= LEAST):
         return False
     return isinstance(data.obj, Pages) and data.obj.frozen

@@ -7,7 +7,7 @@ from contextlib import suppress
 from http import HTTPStatus
 
 from tierline.rpc.outlet import Outlet
-from tierline.rpc.zero_copy import is_frozen, send_pages
+from tierline.rpc.zero_copy import Lender, send_pages
 from tierline.s3.messages import Reply, Request
 from tierline.s3.metrics import Metrics
 from tierline.store import Chunk, StoreError
@@ -36,6 +36,7 @@ class ReplyWriter:
         self._transport, self._metrics = transport, metrics
         self._unblocked = asyncio.Event()
         self._outlet: Outlet | None = None
+        self._lender = Lender()
         self._encrypted = transport.get_extra_info("ssl_object") is not None
         transport.set_write_buffer_limits(_HIGH_WATER)
         # What is left of the reply, while its next loan waits for the client.
@@ -60,6 +61,7 @@ class ReplyWriter:
 
     def begin(self, request: Request, reply: Reply, common_headers: bytes) -> None:
         """Send the head and the chunks at hand."""
+        self._lender.release()  # a client asks again once it has read the last reply
         status, length, chunks = reply.status, reply.length, reply.chunks
         if length is None:
             ending, chunks = _CHUNKED % request.id, [_framed(b"".join(chunks))]
@@ -73,7 +75,8 @@ class ReplyWriter:
             self._transport.write(b"".join([_STATUS_LINES[status], common_headers, reply.headers, ending, *chunks]))
             return
         head, transport = _STATUS_LINES[status] + common_headers + reply.headers + ending, self._transport
-        if len(chunks) == 1 and is_frozen(chunks[0]) and not (self._encrypted or transport.get_write_buffer_size()):
+        is_direct = len(chunks) == 1 and not (self._encrypted or transport.get_write_buffer_size())
+        if is_direct and self._lender.may_lend(chunks[0]):
             body, sock = memoryview(chunks[0]), transport.get_extra_info("socket").fileno()
             sent = 0
             with suppress(OSError):  # the transport meets it too
@@ -126,7 +129,7 @@ class ReplyWriter:
             transport.set_write_buffer_limits(_HIGH_WATER)
         else:
             if not self._outlet:
-                self._outlet = Outlet(transport.get_extra_info("socket").dup())
+                self._outlet = Outlet(transport.get_extra_info("socket").dup(), self._lender)
             await self._outlet.send(loan)
             self._metrics.sent += len(loan)
             if self._outlet.full and not transport.is_closing():
