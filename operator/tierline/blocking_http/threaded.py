@@ -86,10 +86,11 @@ class ThreadedReply:
                 await asyncio.wait([job], timeout=pause)
                 if self._received == len(into):
                     await job  # so that the connection is free before the caller has the last byte
+                ended = job.done()  # first, or bytes that come just before a failure would be missed
                 if (received := self._received) > given:
                     yield into[given:received]
                     given = received
-                elif job.done():
+                elif ended:
                     job.result()
                 else:
                     self._wake_for(1)  # less than a batch may be waiting
