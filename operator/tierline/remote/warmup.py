@@ -20,11 +20,11 @@ async def follow_warmup(
 ) -> WarmProgress:
     """It carries on across a restart of the prefetcher. Cancelling this stops the warm-up too."""
     progress = await client.call(prefetcher, WARM, request)
-    heard = time.monotonic()
+    heard = began = time.monotonic()
     try:
         while progress.state == "Warming":
             show(progress)
-            await asyncio.sleep(POLL_SECONDS)
+            await asyncio.sleep(min(POLL_SECONDS, 0.01 + (time.monotonic() - began) / 8))  # small ones end soon
             try:
                 try:
                     progress = await client.call(prefetcher, WARM_PROGRESS, WarmId(progress.id))
