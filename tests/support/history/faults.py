@@ -60,7 +60,8 @@ FAULTS = [
     Fault("lag slave + freeze slave + change inner", 6, (EDGES,)),
     Fault("kill master + change inner", 3, (EDGES,)),
     Fault("change roaming + await change + slow link + rewind flusher", 3, (EDGES,)),
-    Fault("change outer + await change + rewind master + rewind slave", 3, (EDGES,)),
+    # The master comes last: while it claims a pool that has gone, every slave refuses, and none could be chosen.
+    Fault("change outer + await change + rewind slave + rewind master", 3, (EDGES,)),
 ]
 
 
