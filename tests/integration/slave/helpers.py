@@ -113,14 +113,14 @@ def load(slave, bucket, *keys, **options):
 
 
 @functools.cache
-def _presigner(slave):
-    return slave.client(signature_version="s3v4")
+def _presigner(slave, pod):
+    return slave.client(pod, signature_version="s3v4")
 
 
-def send_get(slave, bucket, key, headers=None, receive_buffer=None):
+def send_get(slave, bucket, key, headers=None, receive_buffer=None, pod="pod"):
     """A connection on which a GET has been sent, and nothing read yet."""
 
-    url = urlsplit(_presigner(slave).generate_presigned_url("get_object", {"Bucket": bucket, "Key": key}))
+    url = urlsplit(_presigner(slave, pod).generate_presigned_url("get_object", {"Bucket": bucket, "Key": key}))
     connection = http.client.HTTPConnection(url.hostname, url.port)
     connection.sock = socket.socket()
     if receive_buffer:

@@ -80,7 +80,11 @@ def start_crowd(slave, bucket, lake, data):
     lake.put("key", data)
     lake.link.stall_after = 600 * KIB
     starts = range(0, len(data), 4 * MIB)
-    connections = [send_get(slave, bucket, "key", {"Range": f"bytes={at}-{at + 4 * MIB - 1}"}) for at in starts[::-1]]
+    # Each is another pod's, or two that are taken up in order would look like one reader, and be read ahead of.
+    connections = [
+        send_get(slave, bucket, "key", {"Range": f"bytes={at}-{at + 4 * MIB - 1}"}, pod=f"pod-{at}")
+        for at in starts[::-1]
+    ]
     eventually(lambda: lake.link.stalled == len(starts))
     return [connection.getresponse() for connection in connections[::-1]]
 
