@@ -213,7 +213,6 @@ def compare(caches: list[Cache], root: Path, kind: str, size: int, count: int, r
             cache.empty()
     rows, total, label = [], count * size / MIB, f"{size // MIB} MiB" if size >= MIB else f"{size // 1000} KB"
     medians = {name: Cost(*map(median, zip(*found[1:], strict=True))) for name, found in costs.items()}
-    medians = {name: Cost(*map(median, zip(*found[1:], strict=True))) for name, found in costs.items()}
     for rival in caches[1:]:
         for path, target in zip(rival.paths, TARGETS[kind], strict=False):
             ours, theirs = medians[caches[0].name, path], medians[rival.name, path]
@@ -244,7 +243,8 @@ def main() -> None:
         ca = certificate(folder, "tls", "-addext", "subjectAltName=IP:127.0.0.1")
         _, _, origin = start_nginx(exits, folder / "origin", f"root {root.parent}; {_TAKES_WRITES}")
         caches = [start_tierline(exits, folder, origin, ca, options.medium), start_rival(exits, folder, origin)]
-        caches += [] if options.no_juicefs else [start_juicefs(exits, folder, origin)]
+        if not options.no_juicefs:
+            caches.append(start_juicefs(exits, folder, origin))
         kinds = [options.only] if options.only else shapes
         rows = [row for kind in kinds for row in compare(caches, root, kind, *shapes[kind], options.rounds)]
     report("throughput", rows)

@@ -45,11 +45,10 @@ class Outlet:
             self.sock.close()
 
     def write(self, data: memoryview, file: tuple[int, int] | None = None) -> int:
-        is_plain = not isinstance(self.sock, ssl.SSLSocket)
         done = 0
         while (done < len(data) or self.unfinished) and not self.full:
             try:
-                if not is_plain:
+                if isinstance(self.sock, ssl.SSLSocket):
                     count = self._encrypt(data[done : done + _TLS_PIECE])
                 elif file:
                     count = self._send_file(file[0], file[1] + done, len(data) - done)

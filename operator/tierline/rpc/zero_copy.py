@@ -23,9 +23,11 @@ class Lender:
     _lending: ClassVar[WeakSet["Lender"]] = WeakSet()
 
     def may_lend(self, data: object) -> bool:
-        if _is_frozen(data) and len(self._lending) < MAX_LENDERS:
+        if not _is_frozen(data):
+            return False
+        if len(self._lending) < MAX_LENDERS:
             self._lending.add(self)
-        return self in self._lending and _is_frozen(data)
+        return self in self._lending
 
     def release(self) -> None:
         """The client has read what it was sent."""

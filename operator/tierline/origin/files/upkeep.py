@@ -4,7 +4,7 @@ import os
 import shutil
 import stat
 import time
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 
 from tierline.origin.files.drafts import DRAFTS
 from tierline.origin.files.folders import MADE, Folders
@@ -85,8 +85,10 @@ def _drop_orphans(tree: Tree, folders: Folders, folder: Folder) -> None:
             # Tierline's own renames must not make a record look orphaned, and they move the folder's time.
             before = os.fstat(folder.fd).st_ctime_ns
             orphans, children = _compare(folder, mirror)
-            with folders.locked(None) if orphans else nullcontext():
-                if not orphans or os.fstat(folder.fd).st_ctime_ns == before:
+            if not orphans:
+                break
+            with folders.locked(None):
+                if os.fstat(folder.fd).st_ctime_ns == before:
                     for orphan in orphans:
                         _remove_if_older(mirror, orphan, _ORPHANS_KEPT_FOR)
                     break
