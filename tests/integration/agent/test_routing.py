@@ -267,8 +267,10 @@ def test_a_listing_shows_unflushed_writes_among_all_the_rest(site):
             wanted = sorted({rolled(key, prefix, delimiter) for key in keys if key.startswith(prefix)})
             for call, size in (("list_objects_v2", 1000), ("list_objects_v2", 3), ("list_objects", 4)):
                 found = listed(site.s3, call, site.lake, size, Prefix=prefix, Delimiter=delimiter)
-                if prefix.startswith(("sales", "z")):  # no pool, so even the origin's flaws show
-                    wanted = listed(site.origin, call, site.lake, size, Prefix=prefix, Delimiter=delimiter)
+                # With no pool the origin's own flaw shows: SeaweedFS does not encode a marker, and may repeat a key.
+                if call == "list_objects" and prefix.startswith(("sales", "z")):
+                    assert found == listed(site.origin, call, site.lake, size, Prefix=prefix, Delimiter=delimiter)
+                    found = list(dict.fromkeys(found))
                 assert found == wanted, (prefix, delimiter, call, size)
     after = listed(site.s3, "list_objects_v2", site.lake, 1000, StartAfter="out/results/deep/new")
     assert after == sorted(key for key in keys if key > "out/results/deep/new")
